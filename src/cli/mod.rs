@@ -1,0 +1,4 @@
+//! The command line.
+
+pub mod consume;
+pub mod convert;

@@ -1,0 +1,16 @@
+use crate::error::{Error, Result};
+use crate::format::{Bytes, Document, Format, Keyring};
+use crate::value::Value;
+use std::sync::Arc;
+pub struct Cbor;
+impl Format for Cbor {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["cbor"]
+    }
+    fn open(&self, _: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        Err(Error::invalid("this format is not built yet"))
+    }
+    fn encode(&self, _: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        Err(Error::invalid("this format is not built yet"))
+    }
+}

@@ -1,0 +1,135 @@
+//! Bytes to value and back. A `Format` opens bytes as a `Document`, which applies a `Delta` while
+//! keeping every byte it does not concern. `registry` lists the formats, and a `Codec` is a format
+//! under its compression and encryption layers. Nothing here touches a file.
+
+mod codec;
+mod keyring;
+pub mod registry;
+pub mod text;
+
+pub mod bencode;
+pub mod bin;
+pub mod cbor;
+pub mod env;
+pub mod ini;
+pub mod json;
+pub mod layer;
+pub mod msgpack;
+pub mod perl;
+pub mod phpser;
+pub mod toml;
+pub mod xml;
+pub mod yaml;
+
+use std::sync::Arc;
+
+pub use bytes::Bytes;
+pub use codec::Codec;
+pub use keyring::Keyring;
+
+use crate::error::Result;
+use crate::value::{Delta, Value};
+
+/// One version of a file: its bytes and what they mean.
+pub trait Document: Send + Sync {
+    fn bytes(&self) -> &Bytes;
+
+    /// Exactly what opening `bytes` afresh would give.
+    fn value(&self) -> &Value;
+
+    /// The next version, in the same dialect and with all other bytes as they were. `delta` was
+    /// made against `value`. The result may differ from it where the file shares data (an anchor, a
+    /// reference) or lacks a type; what cannot be stored is an error that names the key.
+    fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>>;
+
+    /// What the user should know about how this version was read or made, such as a duplicate key
+    /// or a node that had to be rewritten.
+    fn warnings(&self) -> &[String] {
+        &[]
+    }
+
+    /// The format to ask whether a value can be stored, if that is not the file's outer format.
+    fn payload_format(&self) -> Option<&'static dyn Format> {
+        None
+    }
+
+    /// Whether the value must never be written anywhere in the clear.
+    fn is_secret(&self) -> bool {
+        false
+    }
+
+    /// The document inside compression or encryption layers.
+    fn unlayered(&self) -> Option<Arc<dyn Document>> {
+        None
+    }
+}
+
+/// Watches a save as it is written, to refuse it as soon as no ending can make it valid.
+pub trait PrefixCheck: Send {
+    /// `so_far` is all that was written, and extends what the previous call saw.
+    fn check(&mut self, so_far: &[u8]) -> Result<()>;
+}
+
+pub trait Format: Send + Sync {
+    /// Lower case, without the dot. The first is the format's name.
+    fn extensions(&self) -> &'static [&'static str];
+
+    /// Parses a file. Empty input is an empty map, to which `edit` can add.
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>>;
+
+    /// Writes a new file. Text is indented and ends in a newline. A value that the format cannot
+    /// hold is an error that names its key.
+    fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>>;
+
+    /// Whether a file that starts with `head` (up to `registry::HEAD_BYTES`) is in this format,
+    /// whatever its name.
+    fn has_signature(&self, _head: &[u8]) -> bool {
+        false
+    }
+
+    /// Whether a stored file with one of our extensions is a hash rather than an ordinary file.
+    fn claim(&self) -> Claim {
+        Claim::Always
+    }
+
+    /// What a view shows of `value`: something that `encode` accepts where that is possible. It may
+    /// leave out map entries and put stand-ins for scalars, but list items keep their positions.
+    fn approximate(&self, value: &Value) -> Value {
+        value.clone()
+    }
+
+    /// Gives data parsed from a view of `original` the shape of `original` again, for formats that
+    /// flatten or wrap it.
+    fn reshape(&self, parsed: Value, _original: &Value) -> Result<Value> {
+        Ok(parsed)
+    }
+
+    /// Whether objects are stored as such, rather than as maps with `__CLASS__`.
+    fn has_classes(&self) -> bool {
+        false
+    }
+
+    fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
+        None
+    }
+}
+
+/// When a stored file that has a format's extension is a hash.
+#[derive(Clone, Copy)]
+pub enum Claim {
+    Always,
+    /// When this accepts its first `registry::HEAD_BYTES` bytes.
+    IfHead(fn(&[u8]) -> bool),
+    /// When it opens, which promises that edits keep the rest of the file.
+    IfItOpens,
+}
+
+impl dyn Format {
+    pub fn name(&self) -> &'static str {
+        self.extensions()[0]
+    }
+
+    pub fn decode(&self, bytes: &[u8], keyring: &Keyring) -> Result<Value> {
+        Ok(self.open(Bytes::copy_from_slice(bytes), keyring)?.value().clone())
+    }
+}

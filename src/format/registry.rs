@@ -1,0 +1,34 @@
+//! The list of formats, and finding one by name or by content.
+
+use super::{Format, bencode, bin, cbor, env, ini, json, msgpack, perl, phpser, toml, xml, yaml};
+
+/// How much of a file's start is enough to tell its format.
+pub const HEAD_BYTES: usize = 512;
+
+pub static FORMATS: &[&dyn Format] = &[
+    &json::Json,
+    &yaml::Yaml,
+    &bin::Bin,
+    &toml::Toml,
+    &perl::Dumper,
+    &perl::Storable,
+    &perl::Serializer,
+    &phpser::PhpSer,
+    &msgpack::MsgPack,
+    &cbor::Cbor,
+    &bencode::Bencode,
+    &xml::Xml,
+    &ini::Ini,
+    &env::Env,
+];
+
+/// The views that directory listings show for every hash.
+pub static LISTED_VIEWS: &[&dyn Format] = &[&json::Json, &yaml::Yaml, &bin::Bin];
+
+pub fn by_extension(extension: &str) -> Option<&'static dyn Format> {
+    FORMATS.iter().copied().find(|format| format.extensions().iter().any(|own| own.eq_ignore_ascii_case(extension)))
+}
+
+pub fn by_signature(head: &[u8]) -> Option<&'static dyn Format> {
+    FORMATS.iter().copied().find(|format| format.has_signature(head))
+}

@@ -1,0 +1,11 @@
+//! The code behind the `persistfs` command. The interface is the command and the mount; these
+//! modules are public only for `main.rs` and the tests.
+#![doc(hidden)]
+
+pub mod cli;
+pub mod error;
+pub mod format;
+pub mod limits;
+pub mod logs;
+pub mod store;
+pub mod value;

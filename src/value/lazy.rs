@@ -1,0 +1,69 @@
+//! `Shared`, the copy-on-write cell behind maps and lists, and `LazySource`, through which a format
+//! fills one on first use.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use super::{Text, Value};
+
+/// Text that has been validated already, so that reading any container in it cannot fail.
+pub trait LazySource: Send + Sync {
+    /// Equal text must mean equal values: comparisons rely on it to skip parsing.
+    fn text(&self, span: Range<usize>) -> &[u8];
+    fn entries(self: Arc<Self>, span: Range<usize>) -> Vec<(Text, Value)>;
+    fn items(self: Arc<Self>, span: Range<usize>) -> Vec<Value>;
+}
+
+pub(super) trait Content: Clone + Default {
+    fn read(source: Arc<dyn LazySource>, span: Range<usize>) -> Self;
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Shared<T>(Arc<Cell<T>>);
+
+#[derive(Clone, Default)]
+struct Cell<T> {
+    // Boxed, so that the many containers nobody opens stay small.
+    content: OnceLock<Box<T>>,
+    origin: Option<(Arc<dyn LazySource>, Range<usize>)>,
+}
+
+impl<T: Content> Shared<T> {
+    pub fn new(content: T) -> Self {
+        Self(Arc::new(Cell { content: OnceLock::from(Box::new(content)), origin: None }))
+    }
+
+    pub fn lazy(source: Arc<dyn LazySource>, span: Range<usize>) -> Self {
+        Self(Arc::new(Cell { content: OnceLock::new(), origin: Some((source, span)) }))
+    }
+
+    pub fn get(&self) -> &T {
+        self.0.content.get_or_init(|| {
+            Box::new(self.0.origin.clone().map_or_else(T::default, |(source, span)| T::read(source, span)))
+        })
+    }
+
+    pub fn if_read(&self) -> Option<&T> {
+        self.0.content.get().map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self) -> &mut T {
+        self.get();
+        let cell = Arc::make_mut(&mut self.0);
+        cell.origin = None;
+        cell.content.get_mut().expect("the content was read just above")
+    }
+
+    pub fn is_identical(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// True when equality shows without reading either side.
+    pub fn is_plainly_equal(&self, other: &Self) -> bool {
+        self.is_identical(other) || self.source_text().is_some_and(|text| Some(text) == other.source_text())
+    }
+
+    fn source_text(&self) -> Option<&[u8]> {
+        self.0.origin.as_ref().map(|(source, span)| source.text(span.clone()))
+    }
+}

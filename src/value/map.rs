@@ -1,0 +1,199 @@
+//! `Map`: keys in their order, with constant-time lookup, insertion, renaming and removal.
+
+use std::fmt;
+use std::hash::BuildHasher;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+
+use super::lazy::{Content, LazySource, Shared};
+use super::{Text, Value};
+
+/// Up to this many slots, a scan is faster than hashing.
+const SCAN_LIMIT: usize = 12;
+
+#[derive(Clone, Default)]
+pub struct Map(Shared<Entries>);
+
+#[derive(Clone, Default)]
+struct Entries {
+    /// A removal leaves a hole, so that emptying a map is linear.
+    slots: Vec<Option<(Text, Value)>>,
+    holes: usize,
+    /// Slot numbers by key; empty while the map is small enough to scan.
+    index: HashTable<usize>,
+    class: Option<Text>,
+}
+
+fn hash_key(key: &str) -> u64 {
+    static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(DefaultHashBuilder::default);
+    HASHER.hash_one(key)
+}
+
+impl Entries {
+    fn slot_of(&self, key: &str) -> Option<usize> {
+        let holds_key = |slot: &usize| self.slots[*slot].as_ref().is_some_and(|(own, _)| own == key);
+        if self.index.is_empty() {
+            return (0..self.slots.len()).find(holds_key);
+        }
+        self.index.find(hash_key(key), holds_key).copied()
+    }
+
+    fn index_slot(&mut self, slot: usize) {
+        let hash_slot = |slot: &usize| self.slots[*slot].as_ref().map_or(0, |(key, _)| hash_key(key));
+        if self.slots[slot].is_some() {
+            self.index.insert_unique(hash_slot(&slot), slot, hash_slot);
+        }
+    }
+
+    fn insert(&mut self, key: Text, value: Value) -> Option<Value> {
+        if let Some(slot) = self.slot_of(&key) {
+            return self.slots[slot].replace((key, value)).map(|(_, old)| old);
+        }
+        self.slots.push(Some((key, value)));
+        let count = self.slots.len();
+        if !self.index.is_empty() {
+            self.index_slot(count - 1);
+        } else if count > SCAN_LIMIT {
+            self.index = HashTable::with_capacity(self.slots.capacity());
+            (0..count).for_each(|slot| self.index_slot(slot));
+        }
+        None
+    }
+
+    fn take(&mut self, key: &str) -> Option<(usize, Value)> {
+        let slot = self.slot_of(key)?;
+        if let Ok(entry) = self.index.find_entry(hash_key(key), |&other| other == slot) {
+            entry.remove();
+        }
+        self.slots[slot].take().map(|(_, value)| (slot, value))
+    }
+
+    fn gather(entries: impl IntoIterator<Item = (Text, Value)>) -> Self {
+        let entries = entries.into_iter();
+        let mut gathered = Self { slots: Vec::with_capacity(entries.size_hint().0), ..Self::default() };
+        for (key, value) in entries {
+            gathered.insert(key, value);
+        }
+        gathered
+    }
+}
+
+impl Content for Entries {
+    fn read(source: Arc<dyn LazySource>, span: Range<usize>) -> Self {
+        Self::gather(source.entries(span))
+    }
+}
+
+impl Map {
+    /// A map that `source` reads from `span` when it is first used.
+    pub fn lazy(source: Arc<dyn LazySource>, span: Range<usize>) -> Self {
+        Self(Shared::lazy(source, span))
+    }
+
+    pub fn len(&self) -> usize {
+        let entries = self.0.get();
+        entries.slots.len() - entries.holes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Value> {
+        let entries = self.0.get();
+        entries.slots[entries.slot_of(key)?].as_ref().map(|(_, value)| value)
+    }
+
+    pub fn get_mut(&mut self, key: &str) -> Option<&mut Value> {
+        let slot = self.0.get().slot_of(key)?;
+        self.0.get_mut().slots[slot].as_mut().map(|(_, value)| value)
+    }
+
+    pub fn contains_key(&self, key: &str) -> bool {
+        self.0.get().slot_of(key).is_some()
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&Text, &Value)> + Clone {
+        self.0.get().slots.iter().flatten().map(|(key, value)| (key, value))
+    }
+
+    /// An existing key keeps its place and gives back its old value; a new one goes last.
+    pub fn insert(&mut self, key: impl Into<Text>, value: Value) -> Option<Value> {
+        self.0.get_mut().insert(key.into(), value)
+    }
+
+    pub fn remove(&mut self, key: &str) -> Option<Value> {
+        let entries = self.0.get_mut();
+        let (_, value) = entries.take(key)?;
+        entries.holes += 1;
+        if entries.holes > SCAN_LIMIT.max(entries.slots.len() / 2) {
+            let class = entries.class.take();
+            *entries = Entries { class, ..Entries::gather(entries.slots.drain(..).flatten()) };
+        }
+        Some(value)
+    }
+
+    /// Gives an entry a key that is not in use, keeping its place. False if that cannot be done.
+    pub fn rename(&mut self, key: &str, to: Text) -> bool {
+        if self.contains_key(&to) {
+            return false;
+        }
+        let entries = self.0.get_mut();
+        let Some((slot, value)) = entries.take(key) else { return false };
+        entries.slots[slot] = Some((to, value));
+        if !entries.index.is_empty() {
+            entries.index_slot(slot);
+        }
+        true
+    }
+
+    pub fn class(&self) -> Option<&Text> {
+        self.0.if_read()?.class.as_ref()
+    }
+
+    pub fn with_class(mut self, class: Option<Text>) -> Self {
+        if self.class() != class.as_ref() {
+            self.0.get_mut().class = class;
+        }
+        self
+    }
+
+    pub(super) fn is_identical(&self, other: &Self) -> bool {
+        self.0.is_identical(&other.0)
+    }
+
+    pub(super) fn is_plainly_equal(&self, other: &Self) -> bool {
+        self.0.is_plainly_equal(&other.0)
+    }
+
+    pub(super) fn is_read(&self) -> bool {
+        self.0.if_read().is_some()
+    }
+}
+
+/// Of duplicate keys the last value counts, in the place of the first.
+impl<K: Into<Text>> FromIterator<(K, Value)> for Map {
+    fn from_iter<I: IntoIterator<Item = (K, Value)>>(entries: I) -> Self {
+        Self(Shared::new(Entries::gather(entries.into_iter().map(|(key, value)| (key.into(), value)))))
+    }
+}
+
+impl PartialEq for Map {
+    fn eq(&self, other: &Self) -> bool {
+        self.is_plainly_equal(other)
+            || (self.class() == other.class()
+                && self.len() == other.len()
+                && self.iter().zip(other.iter()).all(|((key, value), (other_key, other_value))| {
+                    if key == other_key { value == other_value } else { other.get(key) == Some(value) }
+                }))
+    }
+}
+
+impl fmt::Debug for Map {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.class().map_or("", Text::as_str))?;
+        out.debug_map().entries(self.iter()).finish()
+    }
+}

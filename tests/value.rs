@@ -1,0 +1,99 @@
+//! The data model: typing of written text, diff, merge and rebase.
+
+mod support;
+
+use persistfs::value::{Delta, ListChange, MapChange, Op, Value, diff, follow, merge, rebase};
+use support::values::{Kinds, json, path, random_map, random_op};
+
+#[test]
+fn written_text_gets_the_documented_type() {
+    for (previous, written, expected) in [
+        ("null", "8080", "8080"),
+        ("null", "007", r#""007""#),
+        ("null", "1.10", r#""1.10""#),
+        ("null", "1.5", "1.5"),
+        ("null", "no", r#""no""#),
+        ("null", "true", "true"),
+        ("null", "123456789012345678901234567890", "123456789012345678901234567890"),
+        (r#""x""#, "true", r#""true""#),
+        (r#""x""#, "12", r#""12""#),
+        ("1.5", "1.10", "1.10"),
+        ("1.5", "2", "2"),
+        ("1", "1.10", "1.10"),
+        ("1", "007", r#""007""#),
+        ("true", "3", "3"),
+    ] {
+        assert_eq!(
+            Value::from_written(written.as_bytes(), Some(&json(previous))),
+            json(expected),
+            "{written} over {previous}"
+        );
+    }
+}
+
+#[test]
+fn a_diff_applied_gives_the_new_value() {
+    for seed in 0..2000 {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let old = Value::Map(random_map(rng, Kinds::ALL, 3));
+        let mut new = old.clone();
+        for _ in 0..rng.usize(1..6) {
+            new.apply(&random_op(rng, Kinds::ALL, &new)).unwrap();
+        }
+        // The same data built afresh shares no numbering, so lists are aligned by content.
+        let unrelated = Value::Map(random_map(&mut fastrand::Rng::with_seed(seed), Kinds::ALL, 3));
+        for from in [&old, &unrelated] {
+            assert_eq!(diff(from, &new).map_or(from.clone(), |delta| delta.apply(from).unwrap()), new, "seed {seed}");
+            assert_eq!(rebase(&old, from, &new), new, "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn diff_sees_renames_and_the_very_item_removed() {
+    let rename = MapChange::Rename { key: "b".into(), to: "x".into(), delta: None };
+    assert_eq!(diff(&json(r#"{"a":1,"b":2,"c":3}"#), &json(r#"{"a":1,"x":2,"c":3}"#)), Some(Delta::Map(vec![rename])));
+    let old = json("[7,7,7]");
+    let mut new = old.clone();
+    new.apply(&Op::Remove(path("1"))).unwrap();
+    assert_eq!(diff(&old, &new), Some(Delta::List(vec![ListChange::Remove { index: 1 }])));
+}
+
+#[test]
+fn merge_keeps_both_sides() {
+    for (base, ours, theirs, expected, conflicts) in [
+        (r#"{"a":1,"b":1}"#, r#"{"a":2,"b":1}"#, r#"{"a":1,"b":2,"c":3}"#, r#"{"a":2,"b":2,"c":3}"#, 0),
+        (r#"{"a":1}"#, r#"{"a":2}"#, r#"{"a":3}"#, r#"{"a":2}"#, 1),
+        (r#"{"a":1}"#, r#"{"a":2}"#, "{}", r#"{"a":2}"#, 1),
+        (r#"{"a":{"x":1}}"#, r#"{"b":{"x":1}}"#, r#"{"a":{"x":2}}"#, r#"{"b":{"x":2}}"#, 0),
+        ("[1,2,3]", "[1,20,3]", "[0,1,2,3]", "[0,1,20,3]", 0),
+        ("[1,2,3]", "[1,3]", "[0,1,2,3]", "[0,1,3]", 0),
+        ("[1,2,3]", "[10,2,3]", "[3,2,1]", "[3,2,10]", 0),
+        ("[1]", "[1,2]", "[1,3]", "[1,3,2]", 0),
+        (
+            r#"[{"id":1,"n":0}]"#,
+            r#"[{"id":1,"n":5}]"#,
+            r#"[{"id":2,"n":9},{"id":1,"n":0,"x":1}]"#,
+            r#"[{"id":2,"n":9},{"id":1,"n":5,"x":1}]"#,
+            0,
+        ),
+    ] {
+        let merged = merge(&json(base), &json(ours), &json(theirs));
+        assert_eq!((merged.value, merged.conflicts.len()), (json(expected), conflicts), "{base} {ours} {theirs}");
+    }
+}
+
+#[test]
+fn a_path_follows_its_item() {
+    let old = json(r#"{"hosts":["a","b"]}"#);
+    assert_eq!(follow(&old, &json(r#"{"hosts":["new","a","b"]}"#), &path("hosts/1")), Some(path("hosts/2")));
+    assert_eq!(follow(&old, &json(r#"{"hosts":["new","a","b"]}"#), &path("hosts/2")), Some(path("hosts/3")));
+    assert_eq!(follow(&old, &json(r#"{"hosts":["b"]}"#), &path("hosts/0")), None);
+}
+
+#[test]
+fn rebase_keeps_what_the_view_hid() {
+    let original = json(r#"{"none":null,"version":1.10,"port":80}"#);
+    let rebased = rebase(&original, &json(r#"{"version":1.10,"port":"80"}"#), &json(r#"{"version":1.1,"port":"81"}"#));
+    assert_eq!(rebased, json(r#"{"none":null,"version":1.10,"port":81}"#));
+}
