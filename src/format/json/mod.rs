@@ -1,16 +1,152 @@
-use crate::error::{Error, Result};
-use crate::format::{Bytes, Document, Format, Keyring};
-use crate::value::Value;
+//! JSON, with comments and trailing commas. Opening validates the text and indexes its big
+//! containers (`index`); values are read on first use (`read`); an edit splices the text and carries
+//! value and index over to the next version (`edit`).
+
+mod edit;
+mod index;
+pub(super) mod layout;
+mod plan;
+mod prefix;
+mod read;
+mod scan;
+mod write;
+
+use std::cell::LazyCell;
 use std::sync::Arc;
+
+pub use read::decode_line;
+pub use write::encode_line;
+
+use self::edit::Editor;
+use self::index::Node;
+use self::layout::Style;
+use self::scan::{Next, Scanner};
+use super::text::{DecodedText, Encoding};
+use super::{Bytes, Document, Format, Keyring, PrefixCheck};
+use crate::error::Result;
+use crate::limits;
+use crate::value::{Delta, Value};
+
 pub struct Json;
+
 impl Format for Json {
     fn extensions(&self) -> &'static [&'static str] {
-        &["json", "jsonc"]
+        &["json"]
     }
-    fn open(&self, _: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        Err(Error::invalid("this format is not built yet"))
+
+    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        let text = DecodedText::decode(&bytes)?;
+        let outline = index::validate(text.as_str())?;
+        let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, root));
+        Ok(JsonDocument::shared(bytes, text, outline.root, value, outline.duplicate_warnings))
     }
-    fn encode(&self, _: &Value, _: &Keyring) -> Result<Vec<u8>> {
-        Err(Error::invalid("this format is not built yet"))
+
+    fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        Ok((write::encode(value, Style::INDENTED)? + "\n").into_bytes())
+    }
+
+    fn has_signature(&self, head: &[u8]) -> bool {
+        let Some(units) = prefix::Units::of(head) else { return false };
+        starts_as_one_object(&String::from_utf8_lossy(&units.narrow(head, 0).0)).unwrap_or(false)
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        write::with_stand_ins(value).unwrap_or_else(|| value.clone())
+    }
+
+    fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
+        Some(Box::new(prefix::Prefix::default()))
+    }
+}
+
+fn starts_as_one_object(head: &str) -> Result<bool> {
+    let (scanner, open) = (Scanner::lenient(head), head.len() - head.trim_ascii_start().len());
+    if scanner.byte(open) != b'{' {
+        return Ok(false);
+    }
+    if let Next::Entry(start) = scanner.first_entry(open, b'}', 1)? {
+        scanner.key(start)?;
+    }
+    // In JSON lines, a whole value on the first line has more after it.
+    let (first_line, rest) = head[open..].split_once('\n').unwrap_or_default();
+    Ok(decode_line(first_line.as_bytes()).is_err() || Scanner::lenient(rest).expect_end(0).is_ok())
+}
+
+struct JsonDocument {
+    bytes: Bytes,
+    text: DecodedText,
+    /// `None` while the file holds only whitespace and comments.
+    root: Option<Node>,
+    value: Value,
+    has_duplicates: bool,
+    warnings: Vec<String>,
+}
+
+impl JsonDocument {
+    fn shared(bytes: Bytes, text: DecodedText, root: Option<Node>, value: Value, duplicates: Vec<String>) -> Arc<Self> {
+        let has_duplicates = !duplicates.is_empty();
+        let warnings = text.warning().into_iter().chain(duplicates).collect();
+        Arc::new(Self { bytes, text, root, value, has_duplicates, warnings })
+    }
+
+    fn edit_escaping(&self, delta: &Delta, must_escape: &dyn Fn(char) -> bool) -> Result<Arc<dyn Document>> {
+        let text = self.text.as_str();
+        let span = self.root.as_ref().map_or(text.len()..text.len(), |root| root.span.clone());
+        // Room to grow, so that the text is copied only once.
+        let mut editor = Editor { text, out: String::with_capacity(text.len() + text.len() / 64 + 256), must_escape };
+        editor.out.push_str(&text[..span.start]);
+        let style = Style { newline: self.text.newline(), ..Style::INDENTED };
+        if self.root.is_none() && !text.is_empty() && !text.ends_with('\n') {
+            editor.out.push_str(style.newline);
+        }
+        let start = editor.out.len();
+        let written = match &self.root {
+            Some(root) => {
+                editor.edit(root, &self.value, delta, edit::spaced_like(text[span.clone()].as_bytes(), style), 0)?
+            }
+            None => editor.write(&delta.apply(&self.value)?, style, 0)?,
+        };
+        let root = Node { span: start..editor.out.len(), index: written.index };
+        editor.out.push_str(if self.root.is_some() { &text[span.end..] } else { style.newline });
+        limits::check_size(editor.out.len() as u64)?;
+        let duplicates =
+            if self.has_duplicates { index::validate(&editor.out)?.duplicate_warnings } else { Vec::new() };
+        let (bytes, text) = self.text.successor(editor.out)?;
+        limits::check_size(bytes.len() as u64)?;
+        Ok(Self::shared(bytes, text, Some(root), written.value, duplicates))
+    }
+}
+
+/// Whether the file's writer spelled every character beyond ASCII as an escape, as Python's does.
+fn prefers_escapes(text: &str) -> bool {
+    let is_wide_escape = |at: usize| {
+        let backslashes = text[..at].bytes().rev().take_while(|byte| *byte == b'\\').count();
+        let unit = text.get(at + 2..at + 6).and_then(|digits| u16::from_str_radix(digits, 16).ok());
+        // JavaScript and Go escape the two line separators and nothing else.
+        backslashes % 2 == 0 && unit.is_some_and(|unit| unit >= 0x80 && !matches!(unit, 0x2028 | 0x2029))
+    };
+    text.is_ascii() && memchr::memmem::find_iter(text.as_bytes(), b"\\u").any(is_wide_escape)
+}
+
+impl Document for JsonDocument {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn value(&self) -> &Value {
+        &self.value
+    }
+
+    fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
+        let (encoding, escapes_all) = (self.text.encoding, LazyCell::new(|| prefers_escapes(self.text.as_str())));
+        match self.edit_escaping(delta, &|character| *escapes_all || !encoding.can_hold(character)) {
+            // Some Windows-1252 text would read back as UTF-8, which escapes never do.
+            Err(_) if encoding == Encoding::Windows1252 => self.edit_escaping(delta, &|_| true),
+            edited => edited,
+        }
+    }
+
+    fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 }
