@@ -1,0 +1,116 @@
+//! `Decoded`: a backlog's records in another format, rendered a little at a time. Only a window of
+//! the result is kept, so a read from before that window renders again from the top.
+
+use super::backlog::{Backlog, CHUNK_BYTES};
+use super::framing::Framing;
+use super::{Log, records};
+use crate::error::{Error, Result};
+use crate::format::Format;
+
+/// How far back a read can go without starting over.
+const HISTORY_BYTES: u64 = 1 << 20;
+
+pub struct Decoded {
+    log: Log,
+    framing: Framing,
+    pass: Pass,
+    length: Option<u64>,
+}
+
+/// One run through the lines.
+#[derive(Default)]
+struct Pass {
+    /// How much of the backlog was read, and the lines from it that are not rendered yet.
+    taken: u64,
+    input: Vec<u8>,
+    records: u64,
+    /// The offset of `window` in the view.
+    start: u64,
+    window: Vec<u8>,
+    is_begun: bool,
+    is_done: bool,
+}
+
+impl Pass {
+    fn end(&self) -> u64 {
+        self.start + self.window.len() as u64
+    }
+
+    fn drop_before(&mut self, offset: u64) {
+        let count = offset.min(self.end()).saturating_sub(self.start);
+        self.window.drain(..count as usize);
+        self.start += count;
+    }
+}
+
+impl Decoded {
+    pub fn new(view: &'static dyn Format, log: &Log) -> Result<Self> {
+        Ok(Self { log: log.clone(), framing: Framing::of(view)?, pass: Pass::default(), length: None })
+    }
+
+    /// The bytes, and the length of the view if that is known by now.
+    pub fn read_at(&mut self, backlog: &mut Backlog, offset: u64, size: usize) -> Result<(&[u8], Option<u64>)> {
+        // A pass that fails is dropped, so the next read meets the same fault instead of a gap.
+        let mut pass = Some(std::mem::take(&mut self.pass)).filter(|pass| pass.start <= offset).unwrap_or_default();
+        // One byte further, to know whether this read reaches the end.
+        while !pass.is_done && pass.end() <= offset.saturating_add(size as u64) {
+            if offset - pass.start > 2 * HISTORY_BYTES {
+                pass.drop_before(offset - HISTORY_BYTES);
+            }
+            self.advance(&mut pass, backlog)?;
+        }
+        self.length = self.length.or(pass.is_done.then(|| pass.end()));
+        self.pass = pass;
+        let ready = &self.pass.window[(offset.min(self.pass.end()) - self.pass.start) as usize..];
+        Ok((&ready[..size.min(ready.len())], self.length))
+    }
+
+    pub fn size(&mut self, backlog: &mut Backlog) -> Result<u64> {
+        let mut pass = Pass::default();
+        while self.length.is_none() {
+            pass.drop_before(pass.end());
+            self.advance(&mut pass, backlog)?;
+            self.length = pass.is_done.then(|| pass.end());
+        }
+        Ok(self.length.unwrap_or(0))
+    }
+
+    fn advance(&self, pass: &mut Pass, backlog: &mut Backlog) -> Result<()> {
+        if !std::mem::replace(&mut pass.is_begun, true) {
+            let count = || {
+                let mut count = 0;
+                backlog.scan_lines(|_| {
+                    count += 1;
+                    true
+                })?;
+                Ok(count)
+            };
+            self.framing.begin(count, &mut pass.window)?;
+        }
+        let carried = pass.input.len();
+        pass.input.resize(carried + CHUNK_BYTES, 0);
+        let count = backlog.read_at(&mut pass.input[carried..], pass.taken)?;
+        pass.input.truncate(carried + count);
+        pass.taken += count as u64;
+
+        let mut start = 0;
+        for end in memchr::memchr_iter(b'\n', &pass.input[carried..]).map(|newline| carried + newline) {
+            let keyring = &self.log.shared.keyring;
+            records::from_line(&pass.input[start..end], keyring)
+                .and_then(|record| self.framing.record(pass.records, &record, &mut pass.window))
+                .map_err(|error| self.fault(pass.records + 1, error))?;
+            pass.records += 1;
+            start = end + 1;
+        }
+        pass.input.drain(..start);
+        if pass.taken == backlog.length() {
+            self.framing.end(pass.records, &mut pass.window);
+            pass.is_done = true;
+        }
+        Ok(())
+    }
+
+    fn fault(&self, number: u64, error: Error) -> Error {
+        records::in_record(number, error).with_advice("the log's raw lines can still be read").in_file(self.log.path())
+    }
+}

@@ -1,0 +1,139 @@
+//! `PositionFolder`: `LOG.pos` in the store. Everything goes through one descriptor and follows no
+//! symlink, and what is made here gets the log's owner and no more than its mode.
+
+use std::fs::{File, Permissions};
+use std::io::{Read, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::rotation::folder_of;
+use super::{is_client_name, lock};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::store::Access;
+
+const MAX_FILE_BYTES: u64 = 64 << 10;
+
+pub struct PositionFolder {
+    path: PathBuf,
+    handle: File,
+}
+
+impl PositionFolder {
+    pub fn path_for(log: &Path) -> PathBuf {
+        let mut path = log.as_os_str().to_owned();
+        path.push(".pos");
+        path.into()
+    }
+
+    pub fn open(log: &Path) -> Result<Option<Self>> {
+        let path = Self::path_for(log);
+        match rustix::fs::open(&path, OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()) {
+            Ok(handle) => Ok(Some(Self { path, handle: handle.into() })),
+            Err(Errno::NOENT) => Ok(None),
+            Err(Errno::NOTDIR | Errno::LOOP) => {
+                let cause = "must be a folder, not a file or symlink; move it away";
+                Err(Error::new(ErrorKind::NotDirectory, cause).in_file(path))
+            }
+            Err(errno) => Err(errno).in_file(path),
+        }
+    }
+
+    pub fn create(log: &Path, access: Access) -> Result<Self> {
+        let path = Self::path_for(log);
+        let is_new = match rustix::fs::mkdir(&path, Mode::RWXU) {
+            Err(Errno::EXIST) => false,
+            made => made.map(|()| true).in_file(&path)?,
+        };
+        let folder = Self::open(log)?.ok_or(ErrorKind::NotFound).in_file(&path)?;
+        if is_new {
+            let searchable = (access.mode & 0o044) >> 2;
+            grant(&folder.handle, Access { mode: 0o700 | access.mode & 0o066 | searchable, ..access })
+                .in_file(&path)?;
+            File::open(folder_of(&path)).and_then(|parent| parent.sync_all()).in_file(&path)?;
+        }
+        Ok(folder)
+    }
+
+    /// Keeps other mounts of the store from changing positions until this is dropped.
+    pub fn lock(&self, deadline: Instant) -> Result<()> {
+        lock(&self.handle, deadline).in_file(&self.path)
+    }
+
+    pub fn clients(&self) -> Result<Vec<String>> {
+        let mut clients = Vec::new();
+        for entry in rustix::fs::Dir::read_from(&self.handle).in_file(&self.path)? {
+            let entry = entry.in_file(&self.path)?;
+            let is_file =
+                matches!(entry.file_type(), rustix::fs::FileType::RegularFile | rustix::fs::FileType::Unknown);
+            clients.extend(
+                entry.file_name().to_str().ok().filter(|name| is_file && is_client_name(name)).map(String::from),
+            );
+        }
+        clients.sort();
+        Ok(clients)
+    }
+
+    pub fn read(&self, client: &str) -> Result<Option<Vec<u8>>> {
+        let path = self.path.join(client);
+        let file = match self.open_file(client, OFlags::RDONLY) {
+            Err(Errno::NOENT) => return Ok(None),
+            opened => opened.in_file(&path)?,
+        };
+        let mut text = Vec::new();
+        file.take(MAX_FILE_BYTES).read_to_end(&mut text).in_file(&path)?;
+        Ok(Some(text))
+    }
+
+    /// Atomic and durable. The caller holds the lock, so the temporary name is ours.
+    pub fn replace(&self, client: &str, text: &[u8], access: Access) -> Result<()> {
+        let temporary = format!(".{client}.tmp");
+        let discard = || rustix::fs::unlinkat(&self.handle, &temporary, AtFlags::empty());
+        let write = || -> Result<()> {
+            let _ = discard();
+            let mut file = self.open_file(&temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+            grant(&file, file_access(access))?;
+            file.write_all(text)?;
+            file.sync_all()?;
+            rustix::fs::renameat(&self.handle, &temporary, &self.handle, client)?;
+            Ok(self.handle.sync_all()?)
+        };
+        write().inspect_err(|_| _ = discard()).in_file(self.path.join(client))
+    }
+
+    pub fn remove(&self, client: &str) -> Result<()> {
+        rustix::fs::unlinkat(&self.handle, client, AtFlags::empty()).in_file(self.path.join(client))?;
+        self.handle.sync_all().in_file(&self.path)
+    }
+
+    /// Opens `CLIENT.lock`, which Log::Unrotate's readers also lock.
+    pub fn lock_file(&self, client: &str, access: Access) -> Result<File> {
+        let name = format!("{client}.lock");
+        let opened = match self.open_file(&name, OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL) {
+            Ok(file) => grant(&file, file_access(access)).map(|()| file),
+            Err(Errno::EXIST) => self.open_file(&name, OFlags::RDONLY).map_err(Into::into),
+            Err(errno) => Err(errno.into()),
+        };
+        opened.in_file(self.path.join(name))
+    }
+
+    fn open_file(&self, name: &str, flags: OFlags) -> rustix::io::Result<File> {
+        let flags = flags | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        rustix::fs::openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR).map(File::from)
+    }
+}
+
+fn file_access(log: Access) -> Access {
+    Access { mode: 0o600 | log.mode & 0o066, ..log }
+}
+
+/// Gives a new file the owner and mode of `access`, as far as we may. If its group has to stay ours,
+/// that group gets no more than everyone.
+pub fn grant(file: &File, access: Access) -> std::io::Result<()> {
+    let _ = fchown(file, Some(access.uid), Some(access.gid)).or_else(|_| fchown(file, None, Some(access.gid)));
+    let group_bits = if file.metadata()?.gid() == access.gid { 0o070 } else { (access.mode & 0o007) << 3 };
+    file.set_permissions(Permissions::from_mode(access.mode & (0o707 | group_bits)))
+}

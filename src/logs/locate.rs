@@ -1,0 +1,202 @@
+//! Finds the file in a `Chain` that a stored position belongs to.
+//!
+//! Content says which files could be it. Among those, the inode follows a rename, and times tell a
+//! copy or a compressed form from a file that merely holds the same lines. Where doubt remains, the
+//! answer is the older file or none, so that lines may repeat but are not skipped.
+
+use super::chain::Chain;
+use super::content::SAMPLE_BYTES;
+use super::mark::{Mark, last_line};
+use super::position::Position;
+use super::stamp::{SECOND, Time};
+use crate::error::Result;
+
+/// A place in a chain. Places compare in reading order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub index: usize,
+    pub offset: u64,
+    /// How far the file before was read, if it may have more.
+    pub previous: Option<u64>,
+}
+
+/// Whether a file with the right content is accepted although it is evidently another file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    Identity,
+    Content,
+}
+
+impl Chain<'_> {
+    /// The place of the newest record. If its file is there but has lost its end, as after a power
+    /// cut, an older record will do.
+    pub fn find_any(&mut self, records: &[Position], trust: Trust) -> Result<Option<Place>> {
+        let [newest, fallbacks @ ..] = records else { return Ok(None) };
+        if let Some(place) = self.find(newest, trust)? {
+            return Ok(Some(place));
+        }
+        let is_there = self.generations.iter().any(|file| match newest.mark {
+            Some(mark) => file.stamp.id == mark.file.id,
+            None => Some(file.stamp.id.inode) == newest.inode,
+        });
+        // The top of a file would also fit one that was emptied, and hide that lines are gone.
+        for record in fallbacks.iter().filter(|record| record.offset > 0 && (is_there || record.inode == newest.inode))
+        {
+            if let Some(place) = self.find(record, trust)? {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn find(&mut self, position: &Position, trust: Trust) -> Result<Option<Place>> {
+        let index = match &position.mark {
+            Some(mark) => self.find_mark(mark, position.previous.as_ref(), trust)?,
+            None => self.find_last_line(position)?,
+        };
+        let Some(index) = index else { return Ok(None) };
+        let previous = match (&position.previous, &position.mark) {
+            (Some(previous), _) if index > 0 => self.resume(index - 1, previous)?,
+            (None, None) => self.place(index, 0)?.previous,
+            _ => None,
+        };
+        Ok(Some(Place { index, offset: position.offset, previous }))
+    }
+
+    /// A place with all of the older files behind it.
+    pub fn place(&mut self, index: usize, offset: u64) -> Result<Place> {
+        let previous = index.checked_sub(1).filter(|&before| self.generations[before].is_plain());
+        Ok(Place { index, offset, previous: previous.and_then(|before| self.end(before).ok()) })
+    }
+
+    /// Where to go on in a file that was left at `mark`, unless it is finished for good.
+    fn resume(&mut self, index: usize, mark: &Mark) -> Result<Option<u64>> {
+        let file = &self.generations[index];
+        let is_unchanged = file.stamp.modified == mark.file.modified && mark.offset == mark.file.length;
+        if !file.is_plain() && (is_unchanged || self.end(index)? <= mark.offset) {
+            return Ok(None);
+        }
+        // Any file fits a blank mark, but one that is older than the mark is not its file.
+        let is_stranger = mark.is_blank() && self.generations[index].stamp.modified < mark.file.modified;
+        Ok((!is_stranger && mark.fits(self.content(index)?)?).then_some(mark.offset))
+    }
+
+    pub fn find_mark(&mut self, mark: &Mark, previous: Option<&Mark>, trust: Trust) -> Result<Option<usize>> {
+        let has_moved = mark.file.folder != self.folder;
+        let inode = self.generations.iter().position(|file| !has_moved && file.stamp.id == mark.file.id);
+        let original = match inode {
+            Some(index) if mark.fits(self.content(index)?)? => Some(index),
+            _ => None,
+        };
+        // `copytruncate` leaves the inode to the next lines, so a copy comes before the original.
+        let mut previous = previous.filter(|_| mark.is_blank());
+        for index in 0..original.unwrap_or(self.generations.len()) {
+            if !self.is_recent(index, mark)? {
+                continue;
+            }
+            let file = &self.generations[index];
+            let id = file.stamp.id;
+            if original.is_some() && file.is_plain() && (1..mark.file.modified).contains(&id.born) {
+                previous = None;
+                continue;
+            }
+            if let Some(previous) = previous.take()
+                && (previous.file.id == id || !previous.is_blank() && previous.fits(self.content(index)?)?)
+            {
+                continue;
+            }
+            if mark.fits(self.content(index)?)? {
+                let is_accepted = has_moved || trust == Trust::Content || !self.may_be_later(index, mark, inode)?;
+                return Ok(is_accepted.then_some(index));
+            }
+        }
+        if original.is_some() || mark.is_blank() {
+            return Ok(original);
+        }
+        // The clock was set back, or a tool gave the file an earlier time.
+        for index in (0..self.generations.len()).rev() {
+            if self.content(index).and_then(|content| mark.fits(content)).unwrap_or(false) {
+                return Ok(Some(index));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether a file's time allows it to be the marked one rather than one rotated before it.
+    fn is_recent(&mut self, index: usize, mark: &Mark) -> Result<bool> {
+        let (modified, seen) = (self.generations[index].stamp.modified, &mark.file);
+        if modified % SECOND == 0 && modified / SECOND == seen.modified / SECOND && !mark.is_blank() {
+            return Ok(true);
+        }
+        Ok(modified >= seen.modified && modified > seen.older
+            || modified == seen.modified && self.content(index)?.length()? == seen.length)
+    }
+
+    /// Whether a file that fits, but has another inode, may be a later one while the marked one is gone.
+    fn may_be_later(&mut self, index: usize, mark: &Mark, inode: Option<usize>) -> Result<bool> {
+        let file = &self.generations[index];
+        // Nothing rotates into the current name, and rotation removes the oldest file first.
+        if file.is_current() || index > 0 {
+            return Ok(file.is_current());
+        }
+        if mark.is_blank() && mark.file.older != 0 {
+            return Ok(file.stamp.modified != mark.file.modified);
+        }
+        let is_copy = inode.is_some()
+            || file.stamp.id.born > file.stamp.modified
+            || self.generations.iter().any(|file| !file.is_plain());
+        if is_copy || mark.is_blank() {
+            return Ok(!is_copy);
+        }
+        // Content is no proof in a log whose files all start alike.
+        let head = self.content(index)?.head(SAMPLE_BYTES)?;
+        let first_line = head.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
+        for later in 1..self.generations.len() {
+            if self.content(later)?.head(first_line.len() as u64)? == first_line {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Finds a record of Log::Unrotate's, which has only the inode, the last line and the time.
+    fn find_last_line(&mut self, position: &Position) -> Result<Option<usize>> {
+        let committed = position.commit_time.map(|seconds| seconds.saturating_mul(SECOND));
+        let inode = self.generations.iter().position(|file| {
+            let is_reused = committed.is_some_and(|time| file.stamp.id.born > time.saturating_add(SECOND));
+            file.is_plain() && Some(file.stamp.id.inode) == position.inode && !is_reused
+        });
+        let original = match inode {
+            Some(0) if position.offset == 0 => Some(0),
+            Some(index) if self.has_last_line(index, position)? => Some(index),
+            _ => None,
+        };
+        let copied_after = original.map(|index| self.generations[index].stamp.id.born);
+        for index in 0..original.unwrap_or(self.generations.len()) {
+            let stamp = self.generations[index].stamp;
+            let may_be_copy = |born| stamp.id.born > born && stamp.modified >= committed.unwrap_or(Time::MAX);
+            if copied_after.is_none_or(may_be_copy) && self.has_last_line(index, position)? {
+                return Ok(Some(index));
+            }
+        }
+        Ok(original)
+    }
+
+    fn has_last_line(&mut self, index: usize, position: &Position) -> Result<bool> {
+        let before = match (position.offset, index.checked_sub(1)) {
+            (0, None) => Some(Vec::new()),
+            // Perl sees no previous file where that is compressed.
+            (0, Some(previous))
+                if !self.generations[previous].is_plain() && position.last_line.as_ref().is_some_and(Vec::is_empty) =>
+            {
+                Some(Vec::new())
+            }
+            (0, Some(previous)) => {
+                let end = self.end(previous)?;
+                self.content(previous)?.before(end)?
+            }
+            (offset, _) => self.content(index)?.before(offset)?,
+        };
+        Ok(before.is_some_and(|before| position.last_line.as_ref().is_none_or(|line| line == last_line(&before))))
+    }
+}

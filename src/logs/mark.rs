@@ -1,0 +1,62 @@
+//! `Mark`: a place in one file of a log, with enough about that file to find it again after any
+//! rotation. `position` stores marks and `locate` finds them.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::content::{Content, SAMPLE_BYTES, rotating};
+use super::stamp::{FileId, Time};
+use crate::error::Result;
+
+const LAST_LINE_BYTES: usize = 255;
+
+/// A file as it was when a reader looked at it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    pub id: FileId,
+    /// The inode of the log's folder. If that differs, the store was copied and inodes mean nothing.
+    pub folder: u64,
+    /// Decompressed.
+    pub length: u64,
+    pub modified: Time,
+    /// The latest modification time among the older files, or 0 if there were none.
+    pub older: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub offset: u64,
+    pub file: Sighting,
+    pub head_length: u64,
+    /// Hashes of the file's start and of what precedes `offset`.
+    pub head: u64,
+    pub tail: u64,
+}
+
+impl Mark {
+    /// `end` is where the file's whole lines end. A mark at the top samples those, having nothing
+    /// before it.
+    pub fn new(content: &mut Content, file: Sighting, offset: u64, end: u64) -> Result<Self> {
+        let head_length = if offset == 0 { end } else { offset }.min(SAMPLE_BYTES);
+        let head = xxh3_64(&content.head(head_length)?);
+        let tail = xxh3_64(&content.before(offset)?.ok_or_else(rotating)?);
+        Ok(Self { offset, file, head_length, head, tail })
+    }
+
+    /// Whether it was made in an empty file, which any content fits.
+    pub fn is_blank(&self) -> bool {
+        self.head_length == 0
+    }
+
+    pub fn fits(&self, content: &mut Content) -> Result<bool> {
+        Ok(self.is_blank()
+            || xxh3_64(&content.head(self.head_length)?) == self.head
+                && content.before(self.offset)?.is_some_and(|tail| xxh3_64(&tail) == self.tail))
+    }
+}
+
+/// Log::Unrotate's `lastline` for the place that `before` leads up to.
+pub fn last_line(before: &[u8]) -> &[u8] {
+    let text = before.strip_suffix(b"\n").unwrap_or(before);
+    let start = memchr::memrchr(b'\n', text).map_or(0, |newline| newline + 1);
+    &text[start.max(text.len().saturating_sub(LAST_LINE_BYTES))..]
+}

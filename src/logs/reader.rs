@@ -1,0 +1,96 @@
+//! `Reader`: one open handle on a client's lines or on a decoded view. It serves reads at any
+//! offset, and notes whether they amounted to reading everything.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::Log;
+use super::backlog::Backlog;
+use super::client::Receipt;
+use super::decoded::Decoded;
+use crate::error::Result;
+use crate::format::Format;
+use crate::store::Access;
+
+/// No library buffers input in less.
+const SMALLEST_BUFFER: usize = 1024;
+
+pub struct Reader {
+    log: Log,
+    backlog: Backlog,
+    decoded: Option<Decoded>,
+    buffer: Vec<u8>,
+    /// Only a client's reader has one.
+    receipt: Option<Arc<Receipt>>,
+    /// How much was read from the start without a gap, once anything was asked for.
+    covered: Option<u64>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        log: Log,
+        backlog: Backlog,
+        view: Option<&'static dyn Format>,
+        receipt: Option<Arc<Receipt>>,
+    ) -> Result<Self> {
+        let decoded = view.map(|view| Decoded::new(view, &log)).transpose()?;
+        Ok(Self { log, backlog, decoded, buffer: Vec::new(), receipt, covered: None })
+    }
+
+    /// Gives fewer than `size` bytes only at the end.
+    pub fn read_at(&mut self, offset: u64, size: usize) -> Result<&[u8]> {
+        if let (None, Some(receipt)) = (self.covered, &self.receipt) {
+            self.log.shared.receipts.lock().add(receipt.clone());
+        }
+        let covered = self.covered.get_or_insert(0);
+        let (bytes, length) = match &mut self.decoded {
+            Some(decoded) => decoded.read_at(&mut self.backlog, offset, size)?,
+            None => {
+                let length = self.backlog.length();
+                let count = length.saturating_sub(offset).min(size as u64) as usize;
+                if self.buffer.len() < count {
+                    self.buffer.resize(count, 0);
+                }
+                self.backlog.read_at(&mut self.buffer[..count], offset)?;
+                (&self.buffer[..count], Some(length))
+            }
+        };
+        if offset <= *covered {
+            *covered = (*covered).max(offset + bytes.len() as u64);
+        }
+        // `head -1` also gets all of a short file, into a buffer that it then drops. A reader has used
+        // the last bytes if it asks for more, or if it asked for just those, knowing the size.
+        let is_buffer_sized = size >= SMALLEST_BUFFER && size.is_power_of_two();
+        let is_exact = bytes.len() == size && !is_buffer_sized && Some(offset + size as u64) == length;
+        if let Some(receipt) = &self.receipt
+            && Some(*covered) == length
+            && (is_exact || bytes.is_empty() && size > 0)
+        {
+            receipt.is_complete.store(true, Ordering::Release);
+        }
+        Ok(bytes)
+    }
+
+    /// A decoded view is decoded once to learn it.
+    pub fn size(&mut self) -> Result<u64> {
+        match &mut self.decoded {
+            Some(decoded) => decoded.size(&mut self.backlog),
+            None => Ok(self.backlog.length()),
+        }
+    }
+
+    /// Who may read each of the files that the lines come from. Rotated files may allow less than
+    /// the log does.
+    pub fn accesses(&self) -> Vec<Access> {
+        self.backlog.accesses()
+    }
+
+    /// Acknowledges what this reader read through to the end or, if it has read nothing, its
+    /// session's latest read. Without a client it only syncs the log.
+    pub fn acknowledge(&mut self) -> Result<()> {
+        match &self.receipt {
+            Some(receipt) => self.log.acknowledge(receipt, self.covered.is_some()),
+            None => self.log.sync(),
+        }
+    }
+}
