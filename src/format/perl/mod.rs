@@ -1,40 +1,16 @@
-use crate::error::{Error, Result};
-use crate::format::{Bytes, Document, Format, Keyring};
-use crate::value::Value;
-use std::sync::Arc;
-pub struct Dumper;
-impl Format for Dumper {
-    fn extensions(&self) -> &'static [&'static str] {
-        &["dumper"]
-    }
-    fn open(&self, _: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-    fn encode(&self, _: &Value, _: &Keyring) -> Result<Vec<u8>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-}
-pub struct Storable;
-impl Format for Storable {
-    fn extensions(&self) -> &'static [&'static str] {
-        &["storable"]
-    }
-    fn open(&self, _: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-    fn encode(&self, _: &Value, _: &Keyring) -> Result<Vec<u8>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-}
-pub struct Serializer;
-impl Format for Serializer {
-    fn extensions(&self) -> &'static [&'static str] {
-        &["serializer"]
-    }
-    fn open(&self, _: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-    fn encode(&self, _: &Value, _: &Keyring) -> Result<Vec<u8>> {
-        Err(Error::invalid("this format is not built yet"))
-    }
-}
+//! Perl's formats. Each `Syntax` reads a file into a `Graph`, which keeps what a `Value` cannot:
+//! which references are shared and what kind each string is. An edit changes the graph and writes
+//! it again. `serializer` is Data::Serializer's envelope around these and other formats.
+
+mod cursor;
+mod document;
+mod dumper;
+mod edit;
+mod graph;
+mod scalar;
+mod serializer;
+mod storable;
+
+pub use dumper::Dumper;
+pub use serializer::{Envelope, Serializer};
+pub use storable::Storable;

@@ -1,0 +1,53 @@
+//! `Syntax`, one way to write a `Graph` as bytes, and the `Document` that all of them share.
+
+use std::sync::Arc;
+
+use super::graph::Graph;
+use crate::error::Result;
+use crate::format::{Bytes, Document};
+use crate::limits;
+use crate::value::{Delta, Value};
+
+/// A value of this type holds the dialect of one file. The default is that of a new file.
+pub trait Syntax: Default + Send + Sync + 'static {
+    fn read(bytes: &[u8]) -> Result<(Graph, Self)>;
+
+    /// `graph` is new, or an edited copy of the one that was read from `source` along with `self`.
+    fn write(&self, graph: &Graph, source: &[u8]) -> Result<Vec<u8>>;
+
+    fn open(bytes: Bytes) -> Result<Arc<dyn Document>> {
+        limits::check_size(bytes.len() as u64)?;
+        let (graph, syntax) = if bytes.is_empty() {
+            (Graph::holding(&Value::empty_map())?, Self::default())
+        } else {
+            Self::read(&bytes)?
+        };
+        Ok(Arc::new(GraphDocument { value: graph.value()?, bytes, graph, syntax }))
+    }
+
+    fn encode(&self, value: &Value) -> Result<Vec<u8>> {
+        self.write(&Graph::holding(value)?, &[])
+    }
+}
+
+struct GraphDocument<S> {
+    bytes: Bytes,
+    value: Value,
+    graph: Graph,
+    syntax: S,
+}
+
+impl<S: Syntax> Document for GraphDocument<S> {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn value(&self) -> &Value {
+        &self.value
+    }
+
+    fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
+        let bytes = self.syntax.write(&self.graph.edited(&self.value, delta)?, &self.bytes)?;
+        S::open(bytes.into())
+    }
+}

@@ -1,0 +1,217 @@
+//! `Graph`: Perl data as nodes that refer to each other by `Id`, so that two slots can hold the same
+//! array, hash or boolean object. Readers build one, `edit` changes a copy, and writers walk it.
+
+use super::scalar::{Name, Scalar};
+use crate::error::{Error, Result};
+use crate::limits::{self, Expansion};
+use crate::value::{List, Map, Step, Text, Value};
+
+pub type Id = usize;
+
+pub const CYCLE: &str = "a reference to something that contains it (a cycle)";
+pub const CODE: &str = "a code reference";
+pub const GLOB: &str = "a glob or file handle";
+pub const REGEXP: &str = "a regular expression";
+pub const SCALAR_REFERENCE: &str = "a reference to a scalar";
+pub const VERSION_STRING: &str = "a version string";
+
+pub fn unsupported(what: &str) -> Error {
+    Error::invalid(format!("{what} cannot be shown as data; store only hashes, arrays, strings and numbers"))
+}
+
+#[derive(Clone, Default)]
+pub struct Graph {
+    nodes: Vec<Node>,
+    pub root: Id,
+}
+
+#[derive(Clone)]
+pub enum Node {
+    Scalar(Scalar),
+    Container(Container),
+    /// Refused by `Graph::value`, which knows the key even where a format puts it after the value.
+    Unsupported(&'static str),
+}
+
+#[derive(Clone, Default)]
+pub struct Container {
+    pub is_hash: bool,
+    pub class: Option<Name>,
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Clone)]
+pub struct Slot {
+    /// Empty in an array.
+    pub key: Name,
+    pub target: Id,
+    /// The slot's index in the file that was read, where a syntax keeps notes on it.
+    pub origin: Option<usize>,
+}
+
+impl Container {
+    pub fn new(is_hash: bool, class: Option<Name>) -> Self {
+        Self { is_hash, class, slots: Vec::new() }
+    }
+
+    /// Adds a slot that was read from the file.
+    pub fn push(&mut self, key: Name, target: Id) {
+        self.slots.push(Slot { key, target, origin: Some(self.slots.len()) });
+    }
+
+    pub fn step(&self, index: usize) -> Step {
+        if self.is_hash { Step::Key(self.slots[index].key.text.clone()) } else { Step::Item(index as u64) }
+    }
+
+    pub fn class_text(&self) -> Option<&Text> {
+        self.class.as_ref().map(|class| &class.text)
+    }
+
+    /// Calls `visit` for each slot and names the slot in its error.
+    pub fn try_each<'a>(&'a self, mut visit: impl FnMut(usize, &'a Slot) -> Result<()>) -> Result<()> {
+        let mut slots = self.slots.iter().enumerate();
+        slots.try_for_each(|(index, slot)| visit(index, slot).map_err(|error| error.under(self.step(index))))
+    }
+}
+
+impl Node {
+    /// Whether Perl holds it by reference.
+    pub fn is_reference(&self) -> bool {
+        !matches!(self, Self::Scalar(Scalar { class: None, .. }))
+    }
+
+    pub fn class(&self) -> Option<Name> {
+        match self {
+            Self::Scalar(scalar) => scalar.class.map(|class| Name::from_bytes(class.as_bytes())),
+            Self::Container(container) => container.class.clone(),
+            Self::Unsupported(_) => None,
+        }
+    }
+}
+
+impl std::ops::Index<Id> for Graph {
+    type Output = Node;
+
+    fn index(&self, id: Id) -> &Node {
+        &self.nodes[id]
+    }
+}
+
+impl std::ops::IndexMut<Id> for Graph {
+    fn index_mut(&mut self, id: Id) -> &mut Node {
+        &mut self.nodes[id]
+    }
+}
+
+impl Graph {
+    pub fn add(&mut self, node: Node) -> Id {
+        self.nodes.push(node);
+        self.nodes.len() - 1
+    }
+
+    /// An id for a container that is still being read.
+    pub fn reserve(&mut self) -> Id {
+        self.add(Node::Unsupported(CYCLE))
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn container(&self, id: Id) -> Option<&Container> {
+        match &self.nodes[id] {
+            Node::Container(container) => Some(container),
+            _ => None,
+        }
+    }
+
+    /// How many slots hold each node, among those that `counts` accepts by container and slot.
+    pub fn uses(&self, counts: impl Fn(Id, &Slot) -> bool) -> Vec<u32> {
+        let mut uses = vec![0; self.nodes.len()];
+        let mut seen = vec![false; self.nodes.len()];
+        let mut pending = vec![self.root];
+        while let Some(id) = pending.pop() {
+            for slot in self.container(id).into_iter().flat_map(|container| &container.slots) {
+                uses[slot.target] += u32::from(counts(id, slot));
+                if !std::mem::replace(&mut seen[slot.target], true) {
+                    pending.push(slot.target);
+                }
+            }
+        }
+        uses
+    }
+
+    /// The data with every shared reference written out.
+    pub fn value(&self) -> Result<Value> {
+        let (uses, visits) = (self.uses(|_, _| true), Default::default());
+        Ok(Unfolding { graph: self, uses, visits, expansion: Expansion::default() }.node(self.root, 0)?.value)
+    }
+}
+
+#[derive(Clone)]
+struct Unfolded {
+    value: Value,
+    values: usize,
+    bytes: usize,
+    depth: usize,
+}
+
+struct Unfolding<'a> {
+    graph: &'a Graph,
+    uses: Vec<u32>,
+    /// The root and the shared nodes that were reached; `None` while inside one.
+    visits: hashbrown::HashMap<Id, Option<Unfolded>>,
+    expansion: Expansion,
+}
+
+impl Unfolding<'_> {
+    fn node(&mut self, id: Id, depth: usize) -> Result<Unfolded> {
+        if self.uses[id] == 1 && id != self.graph.root {
+            return self.first_use(id, depth);
+        }
+        if let Some(visit) = self.visits.get(&id) {
+            let known = visit.clone().ok_or_else(|| unsupported(CYCLE))?;
+            limits::check_depth(depth + known.depth)?;
+            self.expansion.add(known.values, known.bytes)?;
+            return Ok(known);
+        }
+        self.visits.insert(id, None);
+        let unfolded = self.first_use(id, depth)?;
+        self.visits.insert(id, Some(unfolded.clone()));
+        Ok(unfolded)
+    }
+
+    fn first_use(&mut self, id: Id, depth: usize) -> Result<Unfolded> {
+        let container = match &self.graph[id] {
+            Node::Unsupported(what) => return Err(unsupported(what)),
+            Node::Scalar(Scalar { value, .. }) => {
+                return Ok(Unfolded { value: value.clone(), values: 1, bytes: value.scalar_bytes().len(), depth: 0 });
+            }
+            Node::Container(container) => container,
+        };
+        limits::check_depth(depth + 1)?;
+        let class = container.class_text().cloned();
+        let mut whole =
+            Unfolded { value: Value::Null, values: 1, bytes: class.as_deref().map_or(0, str::len), depth: 1 };
+        let (mut map, mut items) = (container.is_hash.then(Map::default), Vec::new());
+        container.try_each(|_, slot| {
+            let child = self.node(slot.target, depth + 1)?;
+            whole.values += child.values;
+            whole.bytes += child.bytes + slot.key.text.len();
+            whole.depth = whole.depth.max(child.depth + 1);
+            match &mut map {
+                Some(map) if map.contains_key(&slot.key.text) => {
+                    return Err(Error::invalid("the key appears twice, perhaps in two encodings; remove one"));
+                }
+                Some(map) => _ = map.insert(slot.key.text.clone(), child.value),
+                None => items.push(child.value),
+            }
+            Ok(())
+        })?;
+        whole.value = match map {
+            Some(map) => Value::Map(map.with_class(class)),
+            None => Value::List(List::from(items).with_class(class)),
+        };
+        Ok(whole)
+    }
+}

@@ -1,0 +1,99 @@
+//! `Serializer`: a file that holds one Data::Serializer `Envelope`. `payload` lists the formats that
+//! can be inside; the document here opens one and seals each edited version the same way again.
+
+mod cipher;
+mod envelope;
+mod payload;
+
+use std::sync::Arc;
+
+pub use envelope::Envelope;
+
+use super::Dumper;
+use crate::error::{Error, Result};
+use crate::format::{Bytes, Document, Format, Keyring};
+use crate::limits;
+use crate::value::{Delta, Value};
+
+pub struct Serializer;
+
+impl Format for Serializer {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["serializer"]
+    }
+
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        if bytes.is_empty() {
+            let envelope = Envelope::with_defaults(keyring);
+            let payload = envelope.payload()?;
+            let inner = payload.format.open((payload.encode)(&Value::empty_map())?.into(), keyring)?;
+            return Ok(Arc::new(Sealed { bytes, envelope, line_end: b"\n", inner, keyring: keyring.clone() }));
+        }
+        let envelope = Envelope::of_line(&bytes).ok_or_else(|| {
+            Error::invalid("it does not start with a Data::Serializer token; write it with serializer_token => 1")
+        })?;
+        if envelope.has_more_records(&bytes) {
+            return Err(Error::invalid("it holds more than one line; name it *.log or pass --log if it is a log"));
+        }
+        let (inner, line_end) = envelope.open_stored(&bytes, keyring)?;
+        Ok(Arc::new(Sealed { bytes, envelope, line_end, inner, keyring: keyring.clone() }))
+    }
+
+    fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
+        let mut line = Envelope::with_defaults(keyring).encode_line(value, keyring)?;
+        line.push(b'\n');
+        Ok(line)
+    }
+
+    fn has_signature(&self, head: &[u8]) -> bool {
+        Envelope::of_line(head).is_some_and(|envelope| !envelope.has_more_records(head))
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        Dumper.approximate(value)
+    }
+
+    fn has_classes(&self) -> bool {
+        true
+    }
+}
+
+struct Sealed {
+    bytes: Bytes,
+    envelope: Envelope,
+    line_end: &'static [u8],
+    inner: Arc<dyn Document>,
+    keyring: Keyring,
+}
+
+impl Document for Sealed {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn value(&self) -> &Value {
+        self.inner.value()
+    }
+
+    fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
+        let inner = self.inner.edit(delta)?;
+        let mut bytes = self.envelope.seal(inner.bytes(), &self.keyring)?;
+        bytes.extend_from_slice(self.line_end);
+        limits::check_size(bytes.len() as u64)?;
+        let (envelope, keyring) = (self.envelope.clone(), self.keyring.clone());
+        Ok(Arc::new(Self { bytes: bytes.into(), envelope, line_end: self.line_end, inner, keyring }))
+    }
+
+    fn warnings(&self) -> &[String] {
+        // They may name keys, and they go to the daemon's log.
+        if self.is_secret() { &[] } else { self.inner.warnings() }
+    }
+
+    fn payload_format(&self) -> Option<&'static dyn Format> {
+        self.envelope.payload().ok().map(|payload| payload.format)
+    }
+
+    fn is_secret(&self) -> bool {
+        self.envelope.is_encrypted()
+    }
+}

@@ -1,0 +1,150 @@
+//! `Storable`: the binary images of `freeze`, `nfreeze`, `store` and `nstore`. `Image` holds a file's
+//! header and whatever else the graph has no place for, so that writing gives the same bytes again.
+
+mod read;
+mod write;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::cursor::Span;
+use super::document::Syntax;
+use super::graph::{Graph, Id};
+use super::scalar::{Name, with_string_stand_ins};
+use crate::error::Result;
+use crate::format::{Bytes, Document, Format, Keyring};
+use crate::value::{Text, Value};
+
+const FILE_MAGIC: &str = "pst0";
+/// Network order and version 2.7, which every Perl since 5.8 reads.
+const NEW_HEADER: &[u8] = b"pst0\x05\x07";
+
+/// The byte that starts each stored item.
+mod code {
+    pub const SEEN_BEFORE: u8 = 0;
+    pub const LONG_BYTES: u8 = 1;
+    pub const ARRAY: u8 = 2;
+    pub const HASH: u8 = 3;
+    pub const REFERENCE: u8 = 4;
+    pub const UNDEF: u8 = 5;
+    pub const NATIVE_INTEGER: u8 = 6;
+    pub const NATIVE_FLOAT: u8 = 7;
+    pub const SMALL_INTEGER: u8 = 8;
+    pub const NETWORK_INTEGER: u8 = 9;
+    pub const BYTES: u8 = 10;
+    pub const TIED_ARRAY: u8 = 11;
+    pub const TIED_SCALAR: u8 = 13;
+    pub const CONSTANT_UNDEF: u8 = 14;
+    pub const CONSTANT_TRUE: u8 = 15;
+    pub const CONSTANT_FALSE: u8 = 16;
+    pub const NEW_CLASS: u8 = 17;
+    pub const KNOWN_CLASS: u8 = 18;
+    pub const HOOK: u8 = 19;
+    pub const OVERLOADED_REFERENCE: u8 = 20;
+    pub const TIED_ENTRY: u8 = 21;
+    pub const TIED_ITEM: u8 = 22;
+    pub const CHARACTERS: u8 = 23;
+    pub const LONG_CHARACTERS: u8 = 24;
+    pub const HASH_WITH_FLAGS: u8 = 25;
+    pub const CODE: u8 = 26;
+    pub const WEAK_REFERENCE: u8 = 27;
+    pub const WEAK_OVERLOADED_REFERENCE: u8 = 28;
+    pub const VERSION_STRING: u8 = 29;
+    pub const LONG_VERSION_STRING: u8 = 30;
+    pub const UNDEF_ITEM: u8 = 31;
+    pub const REGEXP: u8 = 32;
+    pub const TRUE: u8 = 34;
+    pub const FALSE: u8 = 35;
+}
+
+mod key_flag {
+    pub const UTF8: u8 = 1;
+    /// Characters, stored as Latin-1.
+    pub const WAS_UTF8: u8 = 2;
+    pub const LOCKED: u8 = 4;
+    pub const IS_ITEM: u8 = 8;
+    /// A key that a restricted hash allows but does not hold.
+    pub const PLACEHOLDER: u8 = 16;
+}
+
+/// In a class's length or number: the real one follows in four bytes.
+const LONG_CLASS: u8 = 0x80;
+
+pub struct Storable;
+
+impl Format for Storable {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["storable"]
+    }
+
+    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        Image::open(bytes)
+    }
+
+    fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        Image::default().encode(value)
+    }
+
+    fn has_signature(&self, head: &[u8]) -> bool {
+        read::is_start_of_image(head)
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        with_string_stand_ins(value, |number| {
+            write::exact_integer(number).is_some_and(|own| i32::try_from(own).is_ok())
+        })
+    }
+
+    fn has_classes(&self) -> bool {
+        true
+    }
+}
+
+pub fn nfreeze(value: &Value) -> Result<Vec<u8>> {
+    Ok(Image::default().encode(value)?.split_off(FILE_MAGIC.len()))
+}
+
+/// The machine that wrote an image which is not in network order.
+#[derive(Clone, Copy)]
+struct Machine {
+    is_little_endian: bool,
+    integer_bytes: usize,
+    float_bytes: usize,
+}
+
+#[derive(Default)]
+struct Image {
+    header: Span,
+    minor_version: u8,
+    machine: Option<Machine>,
+    /// The program stored `\$data` rather than `$data`.
+    root_is_reference: bool,
+    overloaded_classes: HashSet<Text>,
+    /// By container and index.
+    weak_slots: HashSet<(Id, usize)>,
+    hash_flags: HashMap<Id, HashFlags>,
+}
+
+#[derive(Default)]
+struct HashFlags {
+    of_hash: u8,
+    of_keys: Vec<u8>,
+    /// Each with its flags.
+    placeholders: Vec<(Name, u8)>,
+}
+
+impl Image {
+    fn is_little_endian(&self) -> bool {
+        self.machine.is_some_and(|machine| machine.is_little_endian)
+    }
+}
+
+impl Syntax for Image {
+    fn read(bytes: &[u8]) -> Result<(Graph, Self)> {
+        read::read(bytes)
+    }
+
+    fn write(&self, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
+        write::write(self, graph, source)
+    }
+}
