@@ -1,1 +1,194 @@
-//! `persistfs convert`.
+//! `persistfs convert`: one file from one format to another, without a mount. It uses each format's
+//! strict writer, so a value that does not fit is an error, and says where a type had to change.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, InFile, Result};
+use crate::format::layer::Layer;
+use crate::format::{Bytes, Codec, Format, Keyring, registry};
+use crate::limits;
+use crate::value::{Map, Value, portable};
+
+/// More layers than anyone stacks; a file can be made to decompress to itself.
+const MAX_SNIFFED_LAYERS: usize = 4;
+
+#[derive(clap::Args)]
+pub struct ConvertArgs {
+    /// The file to read, or - for standard input
+    #[arg(value_name = "IN")]
+    pub input: PathBuf,
+    /// The file to write, or - for standard output
+    #[arg(value_name = "OUT")]
+    pub output: PathBuf,
+    /// The format of IN, such as yaml or json.gz [default: from its name, else its content]
+    #[arg(long, value_name = "FORMAT")]
+    pub from: Option<String>,
+    /// The format of OUT [default: from its name, else from what it holds now]
+    #[arg(long, value_name = "FORMAT")]
+    pub to: Option<String>,
+    /// What maps with a __CLASS__ key become in a format that has objects
+    #[arg(long, value_enum, default_value_t)]
+    pub classes: Classes,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Classes {
+    /// Objects in phpser and dumper; plain maps in the formats that MooseX::Storage may read
+    #[default]
+    Auto,
+    /// Always objects
+    Objects,
+    /// Always plain maps
+    Plain,
+}
+
+pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
+    let (input, output) = (label(&args.input, "standard input"), label(&args.output, "standard output"));
+    let (bytes, input_mode) = read(&args.input).in_file(input)?;
+    let from = choose_codec(args.from.as_deref(), &args.input, &bytes, keyring, "--from").in_file(input)?;
+    let source = from.open(bytes, keyring).in_file(input)?;
+    source.warnings().iter().for_each(|warning| note(input, warning));
+
+    let is_replaced = !is_standard(&args.output) && args.output.is_file();
+    let previous = is_replaced.then(|| read(&args.output).ok()).flatten().map(|(bytes, _)| bytes).unwrap_or_default();
+    let to = choose_codec(args.to.as_deref(), &args.output, &previous, keyring, "--to").in_file(output)?;
+    let mut converted = if to.format.name() == from.format.name() && args.classes != Classes::Objects {
+        source.unlayered().unwrap_or_else(|| source.clone()).bytes().to_vec()
+    } else {
+        let value = with_objects(source.value(), args.classes, from.format, to.format, output);
+        encode(to.format, &value, keyring, output).in_file(output)?
+    };
+    for (position, layer) in to.layers.iter().enumerate() {
+        let previous = Some(previous.as_ref()).filter(|_| position + 1 == to.layers.len());
+        converted = layer.wrap(&converted, previous, keyring).in_file(output)?;
+    }
+    let is_exposed = source.is_secret() && !to.is_encrypted();
+    write(&args.output, &converted, input_mode, if is_exposed { 0o700 } else { 0o7777 }).in_file(output)
+}
+
+fn is_standard(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+fn label<'a>(path: &'a Path, stream: &'a str) -> &'a Path {
+    if is_standard(path) { Path::new(stream) } else { path }
+}
+
+fn note(file: &Path, text: &str) {
+    // A closed stderr must not fail the conversion.
+    let _ = writeln!(io::stderr(), "persistfs: {}: {text}", file.display());
+}
+
+/// The content, and the widest mode that a copy of it should have.
+fn read(path: &Path) -> Result<(Bytes, u32)> {
+    let (source, mode): (Box<dyn Read>, u32) = if is_standard(path) {
+        (Box::new(io::stdin()), 0o666)
+    } else {
+        let file = File::open(path)?;
+        let metadata = file.metadata()?;
+        limits::check_size(metadata.len())?;
+        (Box::new(file), if metadata.is_file() { metadata.mode() & 0o666 | 0o600 } else { 0o666 })
+    };
+    let mut bytes = Vec::new();
+    source.take(limits::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    limits::check_size(bytes.len() as u64)?;
+    Ok((bytes.into(), mode))
+}
+
+fn choose_codec(flag: Option<&str>, path: &Path, content: &Bytes, keyring: &Keyring, flag_name: &str) -> Result<Codec> {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    if let Some(flag) = flag {
+        let mut codec = Codec::parse(flag)?;
+        // `--to json secrets.age` must not write plain text.
+        if codec.layers.is_empty() {
+            codec.layers = name.rsplit('.').take(name.matches('.').count()).map_while(Layer::by_extension).collect();
+            codec.layers.reverse();
+        }
+        return Ok(codec);
+    }
+    if let Some((_, codec)) = Codec::split_name(&name) {
+        return Ok(codec);
+    }
+    let (mut layers, mut content) = (Vec::new(), content.clone());
+    while let Some(layer) = Layer::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
+        content = layer.unwrap(&content, keyring)?.into();
+        layers.insert(0, layer);
+    }
+    let format = registry::by_signature(&content[..content.len().min(registry::HEAD_BYTES)]);
+    let unknown = || Error::invalid(format!("neither name nor content tells its format; give it with {flag_name}"));
+    Ok(Codec { format: format.ok_or_else(unknown)?, layers })
+}
+
+fn with_objects(value: &Value, classes: Classes, from: &dyn Format, to: &'static dyn Format, output: &Path) -> Value {
+    if classes == Classes::Plain || !to.has_classes() || !portable::has_class_key(value) {
+        return value.clone();
+    }
+    if classes == Classes::Objects {
+        return portable::unwrap_objects(value);
+    }
+    // A source that has objects of its own meant the key as data.
+    if from.has_classes() {
+        return value.clone();
+    }
+    if matches!(to.name(), "phpser" | "dumper") && !has_versioned_class(value) {
+        return portable::unwrap_objects(value);
+    }
+    note(output, "maps with __CLASS__ stay plain, as MooseX::Storage needs; --classes objects makes objects of them");
+    value.clone()
+}
+
+/// Only MooseX::Storage writes a class as `Point-0.01`.
+fn has_versioned_class(value: &Value) -> bool {
+    let is_versioned = |map: &Map| map.get(portable::CLASS_KEY).is_some_and(|name| name.scalar_bytes().contains(&b'-'));
+    matches!(value, Value::Map(map) if is_versioned(map))
+        || value.children().any(|(_, child)| has_versioned_class(child))
+}
+
+fn encode(format: &'static dyn Format, value: &Value, keyring: &Keyring, output: &Path) -> Result<Vec<u8>> {
+    let bytes = format.encode(value, keyring)?;
+    limits::check_size(bytes.len() as u64)?;
+    if let Some(change) = first_change_of_type(value, &format.decode(&bytes, keyring)?) {
+        note(output, &change.with_advice(format!("{} does not tell these apart", format.name())).to_string());
+    }
+    Ok(bytes)
+}
+
+fn first_change_of_type(value: &Value, read_back: &Value) -> Option<Error> {
+    if value.type_of() != read_back.type_of() && value.class().is_none() {
+        return Some(Error::invalid(format!(
+            "{} reads back as {}",
+            value.type_of().name(),
+            read_back.type_of().name()
+        )));
+    }
+    value.children().find_map(|(step, child)| Some(first_change_of_type(child, read_back.child(&step)?)?.under(step)))
+}
+
+/// A new file gets `new_mode` less the umask, and an old one keeps its mode; neither exceeds `widest`.
+fn write(path: &Path, bytes: &[u8], new_mode: u32, widest: u32) -> Result<()> {
+    if is_standard(path) {
+        let mut stdout = io::stdout().lock();
+        return Ok(stdout.write_all(bytes).and_then(|()| stdout.flush())?);
+    }
+    let old = fs::metadata(path).ok();
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return Ok(File::options().write(true).open(path)?.write_all(bytes)?);
+    }
+    let path = if old.is_some() { path.canonicalize()? } else { std::path::absolute(path)? };
+    let folder = path.parent().unwrap_or(&path);
+    let mode = Permissions::from_mode(if old.is_some() { 0o600 } else { new_mode & widest });
+    let mut temporary =
+        tempfile::Builder::new().prefix(".persistfs").suffix(".tmp").permissions(mode).tempfile_in(folder)?;
+    temporary.write_all(bytes)?;
+    if let Some(old) = old {
+        // Only root may give a file away.
+        let _ = std::os::unix::fs::fchown(temporary.as_file(), Some(old.uid()), Some(old.gid()));
+        temporary.as_file().set_permissions(Permissions::from_mode(old.mode() & widest))?;
+    }
+    temporary.as_file().sync_all()?;
+    temporary.persist(&path).map_err(|error| error.error)?;
+    Ok(File::open(folder)?.sync_all()?)
+}

@@ -1,0 +1,89 @@
+//! `Layer`: compression or encryption around any format. `Codec` stacks them by file suffix.
+
+mod age;
+
+use std::io::{self, Read, Write};
+
+use flate2::Compression;
+use flate2::bufread::MultiGzDecoder;
+use flate2::write::GzEncoder;
+
+use super::Keyring;
+use crate::error::{Error, Result};
+use crate::limits;
+
+/// Longer content is measured before it is kept, so that refusing a bomb takes no more than this.
+const UNMEASURED_BYTES: u64 = 16 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layer {
+    Gzip,
+    Zstd,
+    Age,
+}
+
+impl Layer {
+    pub fn by_extension(extension: &str) -> Option<Self> {
+        [Self::Gzip, Self::Zstd, Self::Age].into_iter().find(|layer| layer.extension().eq_ignore_ascii_case(extension))
+    }
+
+    pub fn by_signature(head: &[u8]) -> Option<Self> {
+        match head {
+            [0x1F, 0x8B, 8, ..] => Some(Self::Gzip),
+            [0x28, 0xB5, 0x2F, 0xFD, ..] => Some(Self::Zstd),
+            _ => age::has_signature(head).then_some(Self::Age),
+        }
+    }
+
+    pub fn extension(self) -> &'static str {
+        match self {
+            Self::Gzip => "gz",
+            Self::Zstd => "zst",
+            Self::Age => "age",
+        }
+    }
+
+    pub fn unwrap(self, wrapped: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
+        match self {
+            Self::Gzip => self.decompress(|| Ok(MultiGzDecoder::new(wrapped))),
+            Self::Zstd => self.decompress(|| zstd::Decoder::with_buffer(wrapped)),
+            Self::Age => age::decrypt(wrapped, keyring),
+        }
+    }
+
+    /// `previous` is what this layer gave for the version being replaced.
+    pub fn wrap(self, plain: &[u8], previous: Option<&[u8]>, keyring: &Keyring) -> Result<Vec<u8>> {
+        limits::check_size(plain.len() as u64)?;
+        let wrapped = match self {
+            Self::Gzip => {
+                let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
+                encoder.write_all(plain)?;
+                encoder.finish()?
+            }
+            Self::Zstd => {
+                let mut compressor = zstd::bulk::Compressor::new(zstd::DEFAULT_COMPRESSION_LEVEL)?;
+                compressor.include_checksum(true)?;
+                compressor.compress(plain)?
+            }
+            Self::Age => age::encrypt(plain, previous, keyring)?,
+        };
+        limits::check_size(wrapped.len() as u64).map(|()| wrapped)
+    }
+
+    fn decompress<R: Read>(self, start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
+        let damaged = |error: io::Error| {
+            let name = self.extension();
+            Error::invalid(format!("not a whole .{name} file ({error}); restore it, or rename it if it is plain"))
+        };
+        let mut plain = Vec::new();
+        let mut decoder = start().map_err(damaged)?;
+        decoder.by_ref().take(UNMEASURED_BYTES).read_to_end(&mut plain).map_err(damaged)?;
+        let rest = io::copy(&mut decoder.take(limits::MAX_BYTES as u64), &mut io::sink()).map_err(damaged)?;
+        if rest > 0 {
+            limits::check_size(UNMEASURED_BYTES + rest)?;
+            plain = vec![0; (UNMEASURED_BYTES + rest) as usize];
+            start().and_then(|mut decoder| decoder.read_exact(&mut plain)).map_err(damaged)?;
+        }
+        Ok(plain)
+    }
+}
