@@ -16,12 +16,6 @@ fn rename(store: &EtcdStore, from: &str, to: &str) -> Result<()> {
     store.rename(Path::new(from), Path::new(to))
 }
 
-/// Writes all the keys at one revision.
-fn put_together(cluster: &Cluster, pairs: impl Iterator<Item = (String, String)>) {
-    let puts: String = pairs.map(|(key, value)| format!("put {key} {value:?}\n")).collect();
-    cluster.ctl_with_input(&["txn"], format!("\n{puts}\n\n").as_bytes());
-}
-
 #[test]
 fn a_file_is_one_key_and_folders_are_prefixes() {
     let cluster = Cluster::start(1);

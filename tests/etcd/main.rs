@@ -1,8 +1,12 @@
 //! The etcd store against real etcd members, by itself and under real mounts.
 
+mod access;
 #[path = "../support/etcd.rs"]
 mod cluster;
 mod files;
+mod lost_replies;
+mod outages;
+mod proxy;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -21,7 +25,17 @@ fn with_timeout(seconds: u64) -> EtcdOptions {
 
 /// Patient enough for a busy machine.
 fn connect(url: &str) -> EtcdStore {
-    EtcdStore::connect(url, &with_timeout(30), 0o640).unwrap()
+    connect_within(url, 30)
+}
+
+fn connect_within(url: &str, seconds: u64) -> EtcdStore {
+    EtcdStore::connect(url, &with_timeout(seconds), 0o640).unwrap()
+}
+
+/// Writes all the keys at one revision.
+fn put_together(cluster: &cluster::Cluster, pairs: impl Iterator<Item = (String, String)>) {
+    let puts: String = pairs.map(|(key, value)| format!("put {key} {value:?}\n")).collect();
+    cluster.ctl_with_input(&["txn"], format!("\n{puts}\n\n").as_bytes());
 }
 
 fn load(store: &EtcdStore, path: &str) -> Option<Stored> {

@@ -145,7 +145,10 @@ impl Client {
             let member = self.current_member();
             let reason = match attempt(member) {
                 Ok(answer) => return Ok(answer),
-                Err(Fault::Refused(error)) => return Err(error),
+                Err(Fault::Refused(error)) => {
+                    self.failures.lock().fill(None);
+                    return Err(error);
+                }
                 Err(Fault::LoginNeeded) if self.login.is_none() => {
                     let cause = "etcd requires a login; give --etcd-user and --etcd-password-file";
                     return Err(Error::new(ErrorKind::Denied, cause));

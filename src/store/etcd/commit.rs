@@ -5,6 +5,8 @@
 //! and any other copy reads back the receipt, which proves the landing whatever has happened to
 //! the file or to etcd's history since. Overwriting the receipt cancels copies still under way.
 
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
@@ -13,10 +15,12 @@ use parking_lot::Mutex;
 
 use super::client::Effort;
 use super::layout::{self, VERSION};
+use super::mirror::{Mirror, mod_revision};
 use super::plan::{Plan, Replacement};
 use super::replica::Replica;
 use super::wire::{self, KeyValue, Range, Span, Transaction};
 use crate::error::{Error, ErrorKind, Result};
+use crate::store::Meta;
 
 const RECEIPT_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
 const RECEIPTS_PER_SWEEP: usize = 100;
@@ -26,11 +30,12 @@ pub struct Committer {
     idle: Mutex<Vec<Writer>>,
     /// Commits that were reported as unknown, and still are.
     doubts: Mutex<Vec<(Writer, Option<Replacement>)>>,
-    /// Replacements that were reported as unknown and did land, with their revisions.
-    landed_late: Mutex<Vec<(Replacement, i64)>>,
+    /// What was written by replacements that were reported as unknown, by path and expected version.
+    landed_late: Mutex<HashMap<(PathBuf, i64), Meta>>,
     swept: AtomicBool,
 }
 
+#[derive(Clone)]
 struct Writer {
     key: Vec<u8>,
     /// Of the receipt, as we last knew it.
@@ -86,31 +91,28 @@ impl Committer {
     }
 
     /// The earlier replacement of the same version that was reported as unknown, if it did land.
-    pub fn landed_late(&self, again: &Replacement) -> Option<(Replacement, i64)> {
-        let is_same = |earlier: &Replacement| earlier.path == again.path && earlier.expected == again.expected;
-        self.landed_late.lock().iter().find(|(earlier, _)| is_same(earlier)).cloned()
-    }
-
-    /// The caller has moved on from whatever it tried on this file before.
-    pub fn forget(&self, path: &std::path::Path) {
-        self.landed_late.lock().retain(|(earlier, _)| earlier.path != path);
+    pub fn landed_late(&self, again: &Replacement, mirror: &Mirror) -> Option<Meta> {
+        let landed = self.landed_late.lock();
+        let meta = *landed.get(&(again.path.clone(), again.expected))?;
+        // Unlike a version, absence comes back: a file made since then is someone else's.
+        (again.expected != 0 || mirror.created_at(&again.path) == Some(mod_revision(meta.revision))).then_some(meta)
     }
 
     fn settle_doubts(&self, replica: &Replica, effort: &mut Effort) -> Result<()> {
         // The lock is not held across a request, where it would keep others past their deadlines.
         // Two threads may thus settle one doubt, and get the same answer.
         loop {
-            let first = self.doubts.lock().first().map(|(writer, _)| Writer {
-                key: writer.key.clone(),
-                receipt: writer.receipt.clone(),
-                ..*writer
-            });
+            let first = self.doubts.lock().first().map(|(writer, _)| writer.clone());
             let Some(mut writer) = first else { return Ok(()) };
             let landed = writer.settle(replica, effort)?;
+            let mirror = replica.mirror.read();
             let mut doubts = self.doubts.lock();
             let same = |(own, _): &(Writer, _)| own.key == writer.key && own.commits == writer.commits;
             if let Some(index) = doubts.iter().position(same) {
-                self.landed_late.lock().extend(doubts.remove(index).1.zip(landed));
+                if let Some((late, revision)) = doubts.remove(index).1.zip(landed) {
+                    let meta = mirror.file_meta(&late.bytes, revision, late.modified);
+                    self.landed_late.lock().insert((late.path, late.expected), meta);
+                }
                 self.idle.lock().push(writer);
             }
         }
@@ -184,7 +186,12 @@ fn send(replica: &Replica, plan: &Plan, writer: &mut Writer, effort: &mut Effort
         };
         writer.revision = landed;
         let spans = plan.removals.iter().cloned().chain(puts.iter().map(|(key, _)| Span::key(key))).collect();
-        let written = puts.into_iter().map(|(key, value)| KeyValue { key: key.into(), value, mod_revision: landed });
+        let written = puts.into_iter().map(|(key, value)| KeyValue {
+            key: key.into(),
+            value,
+            mod_revision: landed,
+            create_revision: 0,
+        });
         replica.mirror.write().learn(spans, written.collect(), landed);
         return Ok(Some(landed));
     }

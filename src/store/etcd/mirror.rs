@@ -89,6 +89,10 @@ impl Mirror {
         self.files.get(path)
     }
 
+    pub fn created_at(&self, path: &Path) -> Option<i64> {
+        self.keys.get(&self.layout.key(path)).map(|known| known.create_revision)
+    }
+
     pub fn file_meta(&self, bytes: &[u8], mod_revision: i64, modified: SystemTime) -> Meta {
         // A cluster restored from a backup uses its revision numbers again.
         let revision = Revision(u128::from(xxh3_64(bytes)) << 64 | u128::from(mod_revision as u64));
@@ -168,7 +172,9 @@ impl Mirror {
     fn set(&mut self, key: &[u8], state: Option<KeyValue>) {
         match (state, self.keys.get(key)) {
             // Keeps sharing its bytes with the file.
-            (Some(new), Some(old)) if new.mod_revision == old.mod_revision && new.value == old.value => None,
+            (Some(new), Some(old)) if new.mod_revision == old.mod_revision && new.value == old.value => {
+                self.keys.insert(key.to_vec(), KeyValue { value: old.value.clone(), ..new })
+            }
             (Some(new), _) => self.keys.insert(key.to_vec(), new),
             (None, _) => self.keys.remove(key),
         };

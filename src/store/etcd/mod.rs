@@ -73,14 +73,14 @@ impl EtcdStore {
         limits::check_size(new.bytes.len() as u64)?;
         let plan = Plan::replace(layout, &mirror.read(), new.clone())?;
         if let Some(revision) = self.commit(&plan)? {
-            self.committer.forget(&new.path);
             return Ok(Some(mirror.read().file_meta(&new.bytes, revision, new.modified)));
         }
         // A conflict with our own write must not be reported: merging would repeat its changes.
-        match self.committer.landed_late(&new) {
+        let mirror = mirror.read();
+        match self.committer.landed_late(&new, &mirror) {
             None => Ok(None),
-            Some((earlier, revision)) if earlier.bytes == new.bytes => {
-                Ok(Some(mirror.read().file_meta(&earlier.bytes, revision, earlier.modified)))
+            Some(meta) if meta == mirror.file_meta(&new.bytes, mod_revision(meta.revision), meta.modified) => {
+                Ok(Some(meta))
             }
             Some(_) => Err(Error::new(
                 ErrorKind::Stale,
@@ -144,7 +144,7 @@ impl Store for EtcdStore {
 
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool> {
         let plan = Plan::remove(&self.replica.layout, path, mod_revision(expected)).in_file(path)?;
-        Ok(self.commit(&plan).in_file(path)?.inspect(|_| self.committer.forget(path)).is_some())
+        Ok(self.commit(&plan).in_file(path)?.is_some())
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
@@ -155,7 +155,6 @@ impl Store for EtcdStore {
         while Instant::now() < effort.deadline {
             let plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
             if self.committer.commit(&self.replica, &plan, &mut effort).in_file(from)?.is_some() {
-                self.committer.forget(from);
                 return Ok(());
             }
         }

@@ -90,6 +90,9 @@ pub struct KeyValue {
     pub value: Bytes,
     #[serde(deserialize_with = "number")]
     pub mod_revision: i64,
+    /// 0 for our own writes, until etcd has shown them to us.
+    #[serde(default, deserialize_with = "number")]
+    pub create_revision: i64,
 }
 
 /// The answer to a range or a put.
