@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod edits;
 mod reading;
+mod sweeps;
 mod writing;
 
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use std::sync::Arc;
 use persistfs::error::Result;
 use persistfs::format::yaml::Yaml;
 use persistfs::format::{Bytes, Document, Format, Keyring};
-use persistfs::value::Value;
+use persistfs::value::{Op, Value, diff};
 
 fn try_open(bytes: impl AsRef<[u8]>) -> Result<Arc<dyn Document>> {
     Yaml.open(Bytes::copy_from_slice(bytes.as_ref()), &Keyring::default())
@@ -38,4 +40,26 @@ fn map_scalars(value: &Value, change: &impl Fn(&Value) -> Value) -> Value {
         Value::Map(map) => Value::Map(map.iter().map(|(key, item)| (key.clone(), map_scalars(item, change))).collect()),
         scalar => change(scalar),
     }
+}
+
+fn text_of(document: &Arc<dyn Document>) -> &str {
+    std::str::from_utf8(document.bytes()).unwrap()
+}
+
+#[track_caller]
+fn change_to(document: &Arc<dyn Document>, wanted: &Value) -> Arc<dyn Document> {
+    let Some(delta) = diff(document.value(), wanted) else { return document.clone() };
+    document.edit(&delta).unwrap_or_else(|error| panic!("{error}: {delta:?} on\n{}", text_of(document)))
+}
+
+/// Applies `ops` as one change.
+#[track_caller]
+fn edit(document: &Arc<dyn Document>, ops: &[Op]) -> Arc<dyn Document> {
+    let mut wanted = document.value().clone();
+    ops.iter().for_each(|op| wanted.apply(op).unwrap());
+    change_to(document, &wanted)
+}
+
+fn rewrites(document: &Arc<dyn Document>) -> Vec<String> {
+    document.warnings().iter().filter(|warning| warning.starts_with("rewrote ")).cloned().collect()
 }

@@ -2,6 +2,7 @@
 //! `read` gives the value and a `tree` of positions, `write` makes new text, and `edit` splices the
 //! one into the other.
 
+mod edit;
 mod fault;
 mod lenient;
 mod quote;
@@ -13,6 +14,7 @@ mod write;
 
 use std::sync::Arc;
 
+use self::edit::Edited;
 use self::tree::Tree;
 use self::write::{Style, Writer};
 use super::text::DecodedText;
@@ -20,6 +22,9 @@ use super::{Bytes, Document, Format, Keyring};
 use crate::error::Result;
 use crate::limits::check_size;
 use crate::value::{Delta, Value};
+
+/// An `Earlier` doubles a document's memory, so larger files go without.
+const MAX_EARLIER_BYTES: usize = 4 << 20;
 
 pub struct Yaml;
 
@@ -59,19 +64,28 @@ fn decode(bytes: &Bytes) -> Result<(DecodedText, read::Parsed)> {
     Ok((text, parsed))
 }
 
+/// The version before an edit that the text alone cannot undo, such as filling an empty file or
+/// writing under an alias. Its bytes come back if its data does.
+#[derive(Clone)]
+struct Earlier {
+    bytes: Bytes,
+    value: Value,
+}
+
 struct YamlDocument {
     bytes: Bytes,
     text: DecodedText,
     value: Value,
     tree: Tree,
     warnings: Vec<String>,
+    earlier: Option<Earlier>,
 }
 
 impl YamlDocument {
     fn new(bytes: Bytes, text: DecodedText, parsed: read::Parsed) -> Self {
         let value = parsed.value();
         let warnings = text.warning().into_iter().chain(parsed.warnings).collect();
-        Self { bytes, text, value, tree: parsed.tree, warnings }
+        Self { bytes, text, value, tree: parsed.tree, warnings, earlier: None }
     }
 }
 
@@ -85,10 +99,17 @@ impl Document for YamlDocument {
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
-        let bytes = Bytes::from(Yaml.encode(&delta.apply(&self.value)?, &Keyring::default())?);
-        let (text, mut parsed) = decode(&bytes)?;
-        parsed.warnings.push("rewrote the whole file".to_owned());
-        Ok(Arc::new(Self::new(bytes, text, parsed)))
+        let Edited { text, parsed, is_one_way } = edit::apply(&self.text, &self.tree, &self.value, delta)?;
+        if let Some(earlier) = self.earlier.as_ref().filter(|earlier| earlier.value == parsed.value()) {
+            return Yaml.open(earlier.bytes.clone(), &Keyring::default());
+        }
+        let (bytes, text) = self.text.successor(text)?;
+        check_size(bytes.len() as u64)?;
+        let earlier = match is_one_way && self.bytes.len() <= MAX_EARLIER_BYTES {
+            true => Some(Earlier { bytes: self.bytes.clone(), value: self.value.clone() }),
+            false => self.earlier.clone(),
+        };
+        Ok(Arc::new(Self { earlier, ..Self::new(bytes, text, parsed) }))
     }
 
     fn warnings(&self) -> &[String] {

@@ -8,6 +8,7 @@ use crate::format::text::Encoding;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
     Plain,
+    PlainOrSingle,
     Single,
     Double,
 }
@@ -81,8 +82,10 @@ pub fn fits_block(text: &str, encoding: Encoding) -> bool {
 /// Writes `text` on one line.
 pub fn write_string(out: &mut Vec<u8>, text: &str, quoting: Quoting, in_flow: bool, encoding: Encoding) {
     match quoting {
-        Quoting::Plain if is_plain_string(text, in_flow, encoding) => out.extend_from_slice(text.as_bytes()),
-        Quoting::Single if is_printable(text, encoding) => {
+        Quoting::Plain | Quoting::PlainOrSingle if is_plain_string(text, in_flow, encoding) => {
+            out.extend_from_slice(text.as_bytes())
+        }
+        Quoting::Single | Quoting::PlainOrSingle if is_printable(text, encoding) => {
             out.push(b'\'');
             out.extend_from_slice(text.replace('\'', "''").as_bytes());
             out.push(b'\'');

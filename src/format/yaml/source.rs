@@ -92,6 +92,11 @@ impl<'a> Source<'a> {
         self.before(self.skip_back(at, is_blank)).last().is_none_or(|&byte| is_break(byte))
     }
 
+    /// Whether a tab is among the blanks just before `at`. No block collection may start there.
+    pub fn follows_tab(self, at: usize) -> bool {
+        self.slice(self.skip_back(at, is_blank)..at).contains('\t')
+    }
+
     /// Whether only blanks follow on this line.
     pub fn ends_line(self, at: usize) -> bool {
         self.after(self.skip(at, is_blank)).first().is_none_or(|&byte| is_break(byte))

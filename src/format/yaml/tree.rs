@@ -1,6 +1,7 @@
 //! `Tree`: where each node of a YAML file lies, as one flat array in file order. `read` builds it
 //! beside the value, and `edit` walks the two together.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use crate::value::{Map, Text, Value};
@@ -131,6 +132,12 @@ impl Tree {
         std::iter::from_fn(move || children.next().zip(children.next()))
     }
 
+    /// The entries of the map node `id`, which means `map`, one for each of its `pairs`.
+    pub fn entries(&self, id: NodeId, map: &Map) -> Cow<'_, [Entry]> {
+        let own = |(key, value): (&Text, &Value)| Entry { key: key.clone(), value: value.clone(), role: Role::Own };
+        self.irregular.get(&id).map_or_else(|| map.iter().map(own).collect(), Cow::from)
+    }
+
     /// The node and all inside it.
     pub fn subtree(&self, id: NodeId) -> std::ops::Range<NodeId> {
         id..self.nodes[id].next as usize
@@ -152,6 +159,9 @@ pub fn merge_sources(value: &Value) -> Option<Vec<&Map>> {
 pub fn resolve_entries<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Map {
     let own = entries.clone().filter(|entry| entry.role == Role::Own);
     let own: Map = own.map(|entry| (entry.key.clone(), entry.value.clone())).collect();
+    if entries.clone().all(|entry| entry.role == Role::Own) {
+        return own;
+    }
     let mut map = Map::default();
     for entry in entries {
         if entry.role != Role::Merge {

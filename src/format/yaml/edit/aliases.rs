@@ -1,0 +1,92 @@
+//! The `Editor`'s step for an alias, and `Fate`, its record of what became of each anchor. An anchor
+//! always precedes its uses, so one pass knows enough at every alias.
+
+use std::ops::Range;
+
+use super::maps::{departures, outcome};
+use super::replace::Fresh;
+use super::walk::{Editor, Site};
+use crate::error::Result;
+use crate::format::yaml::tree::NodeId;
+use crate::format::yaml::write::as_stored;
+use crate::value::{Delta, Map, Value};
+
+pub enum Fate {
+    /// It has a new value, which its uses follow.
+    Changed(Value),
+    /// It left the file, and its next use must hold the data.
+    Gone,
+    /// That use is this node.
+    MovedTo(NodeId),
+}
+
+impl Editor<'_> {
+    /// Records that these nodes leave the file, and their anchors with them.
+    pub fn forget(&mut self, nodes: Range<NodeId>) {
+        for id in nodes {
+            let node = self.tree.nodes[id];
+            if node.aliased {
+                self.fates.insert(id, Fate::Gone);
+            }
+            if node.has_alias
+                && let Some(fate) = self.tree.targets.get(&id).and_then(|target| self.fates.get_mut(target))
+                && matches!(fate, Fate::MovedTo(heir) if *heir == id)
+            {
+                *fate = Fate::Gone;
+            }
+        }
+    }
+
+    /// Whether an alias in this node no longer stands for what it did.
+    pub fn has_unsettled_alias(&self, id: NodeId) -> bool {
+        let mut fates = self.tree.subtree(id).filter_map(|id| self.fates.get(self.tree.targets.get(&id)?));
+        self.tree.nodes[id].has_alias && fates.any(|fate| !matches!(fate, Fate::MovedTo(_)))
+    }
+
+    pub fn alias(&mut self, id: NodeId, old: &Value, delta: Option<&Delta>, site: Site) -> Result<Value> {
+        let node = self.tree.nodes[id];
+        let name = self.source.slice(node.body() + 1..node.end());
+        let target = self.tree.targets[&id];
+        let anchored = match self.fates.get(&target) {
+            Some(Fate::Changed(new)) => Some(new.clone()),
+            Some(Fate::Gone) => None,
+            Some(Fate::MovedTo(_)) | None => Some(old.clone()),
+        };
+        let Some(delta) = delta else {
+            if anchored.is_none() {
+                self.fates.insert(target, Fate::MovedTo(id));
+                self.replace(id, old, Fresh { anchor: Some(name), ..Fresh::of(old) }, site)?;
+                self.note_rewrite("its anchor is gone, so it now holds the data");
+            }
+            return Ok(anchored.unwrap_or_else(|| old.clone()));
+        };
+        let wanted = as_stored(&delta.apply(old)?);
+        match (anchored, delta, old) {
+            (Some(anchored), ..) if anchored == wanted => {}
+            (Some(Value::Map(mut merged)), Delta::Map(changes), Value::Map(before))
+                if !departures(changes).any(|key| merged.contains_key(key)) =>
+            {
+                let mut overrides = Map::default();
+                for change in changes {
+                    if let Some((key, value)) = outcome(change, before)?
+                        && merged.insert(key.clone(), value.clone()).as_ref() != Some(&value)
+                    {
+                        overrides.insert(key.clone(), value);
+                    }
+                }
+                if !overrides.is_empty() {
+                    self.replace(id, old, Fresh { merge: Some(name), ..Fresh::of(&Value::Map(overrides)) }, site)?;
+                    self.is_one_way = true;
+                }
+                return Ok(Value::Map(merged));
+            }
+            _ => {
+                self.replace(id, old, Fresh::of(&wanted), site)?;
+                if !matches!(delta, Delta::Replace(_)) {
+                    self.note_rewrite("it now differs from its anchor, so the alias became a copy");
+                }
+            }
+        }
+        Ok(wanted)
+    }
+}

@@ -1,0 +1,94 @@
+//! The `Editor`'s entry point, and its way to add and remove whole documents.
+
+use super::walk::{Editor, Plan, Site, Slot, render};
+use crate::error::Result;
+use crate::format::text::Encoding;
+use crate::format::yaml::tree::{Opening, STREAM, STREAM_MARK};
+use crate::format::yaml::write::{Style, as_stored};
+use crate::value::{Delta, Value};
+
+impl Editor<'_> {
+    /// Makes the splices for `delta`, and returns what the file should then mean.
+    pub fn file(&mut self, old: &Value, delta: &Delta, encoding: Encoding) -> Result<Value> {
+        let style = self.indented_like(self.tree.subtree(STREAM), Style { encoding, ..Style::default() });
+        let site = Site { slot: Slot::Root, style };
+        let is_rewrite = self.rewrite.contains(&STREAM);
+        let new = match (old, delta, self.tree.children(STREAM).next()) {
+            (Value::List(documents), Delta::List(changes), _) if self.tree.is_list => {
+                self.list(STREAM, documents, changes, site)?
+            }
+            (.., Some(root)) if !self.tree.is_list => self.visit(root, old, Some(delta), site)?.unwrap_or(old.clone()),
+            _ => {
+                let new = as_stored(&delta.apply(old)?);
+                self.replace_documents(&new, false, style)?;
+                return Ok(new);
+            }
+        };
+        if is_rewrite {
+            self.splices.clear();
+            self.notes.clear();
+            self.replace_documents(&new, self.tree.is_list, style)?;
+            self.note_rewrite("the change did not fit its layout");
+        }
+        Ok(new)
+    }
+
+    /// Writes `new` after the comments that open the file, in place of everything else.
+    fn replace_documents(&mut self, new: &Value, is_list: bool, mut style: Style) -> Result<()> {
+        style.literals = !self.is_unterminated;
+        let text = match is_list {
+            true => new.children().map(|(_, document)| document_text(document, style)).collect::<Result<_>>()?,
+            false => render(style, |out| out.document(new))?,
+        };
+        self.mark_as_list(is_list && new.children().count() < 2);
+        self.splice(self.document_start(0)..self.source.len(), text);
+        self.is_one_way = true;
+        Ok(())
+    }
+
+    fn document_start(&self, index: usize) -> usize {
+        self.tree.frames.get(index).map_or(self.source.len(), |frame| frame.start)
+    }
+
+    /// Without the mark, a last remaining document would take the place of the list it is in.
+    fn mark_as_list(&mut self, is_needed: bool) {
+        self.section = 0;
+        match (is_needed, self.source.slice(0..self.source.line_end(0)) == STREAM_MARK) {
+            (true, false) => self.insert(0, format!("{STREAM_MARK}\n")),
+            (false, true) => self.delete(0..self.source.next_line(0)),
+            _ => {}
+        }
+    }
+
+    pub fn lay_out_documents(&mut self, plan: &Plan, mut style: Style) -> Result<()> {
+        style.literals = !self.is_unterminated;
+        self.mark_as_list(plan.members.iter().filter(|member| !member.is_removed).count() + plan.additions.len() < 2);
+        let mut is_closed = true;
+        for index in 0..=plan.members.len() {
+            let start = self.document_start(index);
+            self.section = 2 * index;
+            for addition in plan.additions_before(index..index + 1) {
+                self.insert(start, document_text(&addition.value, style)?);
+                is_closed = false;
+            }
+            let Some((member, frame)) = plan.members.get(index).zip(self.tree.frames.get(index)) else { break };
+            if member.is_removed {
+                self.delete(start..self.document_start(index + 1));
+                continue;
+            }
+            if !is_closed && frame.opening != Opening::Dashes {
+                self.insert(start, if frame.opening == Opening::Bare { "---\n" } else { "...\n" });
+                self.is_one_way = true;
+            }
+            is_closed = frame.closed;
+        }
+        Ok(())
+    }
+}
+
+fn document_text(value: &Value, style: Style) -> Result<String> {
+    render(style, |out| {
+        out.put("---\n");
+        out.document(value)
+    })
+}

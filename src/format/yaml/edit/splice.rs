@@ -1,0 +1,64 @@
+//! `Splice`: new text for a range of the old. `Spliced` applies any number in one pass and can tell
+//! which old node a place in the result came from.
+
+use std::ops::Range;
+
+use crate::format::yaml::source::Source;
+use crate::format::yaml::tree::{NodeId, STREAM, Tree};
+
+pub struct Splice {
+    pub range: Range<usize>,
+    /// With `\n` line ends, whatever the file has.
+    pub text: String,
+    /// Counts documents and the gaps between them. One's end and the next one's start can be the same place.
+    pub section: usize,
+    /// The node that was being edited.
+    pub owner: NodeId,
+}
+
+struct Change {
+    new: Range<usize>,
+    old_end: usize,
+    owner: NodeId,
+}
+
+pub struct Spliced {
+    pub text: String,
+    changes: Vec<Change>,
+}
+
+impl Spliced {
+    /// Insertions at one place and in one section keep their order. Removals may overlap.
+    pub fn new(old: &str, mut splices: Vec<Splice>, newline: &str) -> Self {
+        splices.sort_by_key(|splice| (splice.range.start, splice.range.end, splice.section));
+        let mut text = String::with_capacity(old.len() + splices.iter().map(|splice| splice.text.len()).sum::<usize>());
+        let mut changes = Vec::with_capacity(splices.len());
+        let mut copied = 0;
+        for splice in splices {
+            text.push_str(Source(old).slice(copied..splice.range.start));
+            copied = copied.max(splice.range.end);
+            let start = text.len();
+            text.push_str(&splice.text.replace('\n', newline));
+            changes.push(Change { new: start..text.len(), old_end: copied, owner: splice.owner });
+        }
+        text.push_str(Source(old).slice(copied..old.len()));
+        Self { text, changes }
+    }
+
+    fn change_before(&self, at: usize) -> Option<&Change> {
+        self.changes[..self.changes.partition_point(|change| change.new.start <= at)].last()
+    }
+
+    pub fn last_change_before(&self, at: usize) -> NodeId {
+        self.change_before(at).or(self.changes.first()).map_or(STREAM, |change| change.owner)
+    }
+
+    pub fn node_at(&self, at: usize, old: &Tree) -> NodeId {
+        let at = match self.change_before(at) {
+            Some(change) if at < change.new.end => return change.owner,
+            Some(change) => change.old_end + at - change.new.end,
+            None => at,
+        };
+        old.nodes.partition_point(|node| node.start() <= at).saturating_sub(1)
+    }
+}
