@@ -2,30 +2,24 @@
 //! and their index is shifted; all that is new, values and the joints between entries, is parsed again.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::index::{self, Entry, INDEXED_BYTES, Index, Node};
 use super::layout::{Joiner, Style};
+use super::outcome::{Outcome, Written};
 use super::plan::{self, Piece};
 use super::read::lazy_value;
 use super::scan::{Next, Scanner};
 use super::write::Writer;
 use crate::error::{Error, Result};
 use crate::format::text::DecodedText;
-use crate::value::{Delta, ListChange, MapChange, Step, Text, Value, portable};
+use crate::value::{Delta, Step, Text, Value};
 
 pub struct Editor<'a> {
     pub text: &'a str,
     pub out: String,
     pub must_escape: &'a dyn Fn(char) -> bool,
-}
-
-/// A value as it reads from the new text.
-pub struct Written {
-    pub value: Value,
-    pub index: Option<Arc<Index>>,
 }
 
 /// The new version of one container while it is written.
@@ -189,7 +183,7 @@ impl<'a> Editor<'a> {
 
     /// Keeps `value` on one line if the text at `model` is a container of its kind on one line.
     fn like(&self, model: &Range<usize>, value: &Value, style: Style<'a>) -> Style<'a> {
-        let model = &self.text.as_bytes()[model.clone()];
+        let model = &self.text.as_bytes()[model.start..model.end.min(model.start + INDEXED_BYTES)];
         let is_alike = matches!((model, value), ([b'[', _, _, ..], Value::List(_)) | ([b'{', _, _, ..], Value::Map(_)));
         if style.is_multi_line && is_alike && memchr::memchr(b'\n', model).is_none() {
             return Style { is_multi_line: false, ..spaced_like(model, style) };
@@ -219,50 +213,4 @@ pub fn spaced_like<'a>(sample: &[u8], style: Style<'a>) -> Style<'a> {
 
 fn step_to(key: Option<&Text>, position: usize) -> Step {
     key.map_or(Step::Item(position as u64), |key| Step::Key(key.clone()))
-}
-
-/// What the edited and added children of one container read back as.
-#[derive(Default)]
-struct Outcome<'a> {
-    by_key: HashMap<&'a Text, Value>,
-    items: Vec<Value>,
-}
-
-impl<'a> Outcome<'a> {
-    fn record(&mut self, written: Written, key: Option<&'a Text>) -> Option<Arc<Index>> {
-        match key {
-            Some(key) => _ = self.by_key.insert(key, written.value),
-            None => self.items.push(written.value),
-        }
-        written.index
-    }
-
-    /// Applies `delta` with these children in the place of those it asked for.
-    fn apply(mut self, delta: &Delta, old: &Value) -> Result<Value> {
-        let mut items = self.items.into_iter();
-        let mut item = || items.next().unwrap_or_default();
-        let mut entry = |key: &Text| self.by_key.remove(key).unwrap_or_default();
-        let as_read = match delta {
-            Delta::Replace(_) => return Err(Delta::misfit()),
-            Delta::List(changes) => Delta::List(Vec::from_iter(changes.iter().map(|change| match *change {
-                ListChange::Edit { index, .. } => ListChange::Edit { index, delta: Delta::Replace(item()) },
-                ListChange::Insert { before, .. } => ListChange::Insert { before, value: item() },
-                ListChange::Remove { index } => ListChange::Remove { index },
-            }))),
-            Delta::Map(changes) => Delta::Map(Vec::from_iter(changes.iter().map(|change| match change {
-                MapChange::Edit { key, .. } => MapChange::Edit { key: key.clone(), delta: Delta::Replace(entry(key)) },
-                MapChange::Rename { key, to, delta: Some(_) } => {
-                    MapChange::Rename { key: key.clone(), to: to.clone(), delta: Some(Delta::Replace(entry(key))) }
-                }
-                MapChange::Insert { after, key, .. } => {
-                    MapChange::Insert { after: after.clone(), key: key.clone(), value: entry(key) }
-                }
-                valueless => valueless.clone(),
-            }))),
-        };
-        Ok(match as_read.apply(old)? {
-            Value::Map(map) => portable::unwrap_bytes(map),
-            list => list,
-        })
-    }
 }

@@ -308,7 +308,8 @@ impl<'a, Spans: Fn(usize) -> Range<usize>> Joiner<'a, Spans> {
         }
         out.push_str(&self.kept);
         let is_emptied = self.pending.is_none() && self.count > 0 && out.len() == start;
-        if is_emptied && starts_line(closing) && closing == spacing(closing) {
+        // Folds up what `before_new_in_empty` would unfold again.
+        if is_emptied && self.outer.is_multi_line && starts_line(closing) && closing == spacing(closing) {
             return;
         }
         let is_line_comment = |(_, token): (usize, &str)| token.starts_with("//") || token.starts_with('#');

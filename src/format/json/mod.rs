@@ -5,6 +5,7 @@
 mod edit;
 mod index;
 pub(super) mod layout;
+mod outcome;
 mod plan;
 mod prefix;
 mod read;
