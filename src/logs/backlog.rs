@@ -167,7 +167,14 @@ impl Backlog {
         let is_end = offset >= self.length();
         let holds = |part: &Part| part.base + part.length() >= offset;
         let index = if is_end { self.parts.len() - 1 } else { self.parts.iter().position(holds).unwrap_or(0) };
-        let main = index.max(self.first);
+        self.position_in(index.max(self.first), offset)
+    }
+
+    pub fn start_position(&mut self) -> Result<Position> {
+        self.position_in(self.first, 0)
+    }
+
+    fn position_in(&mut self, main: usize, offset: u64) -> Result<Position> {
         let mark = self.mark_at(main, offset)?;
         let previous = main.checked_sub(1).map(|before| self.mark_at(before, offset)).transpose()?;
         let before = match previous {

@@ -24,8 +24,8 @@ const MAX_RECEIPTS: usize = 1024;
 pub struct Receipt {
     client: String,
     session: i32,
-    /// Whether the client existed when the read began.
-    was_known: bool,
+    /// The client's record when the read began.
+    stored: Option<Position>,
     from: Position,
     to: Position,
     late_end: Option<Mark>,
@@ -79,8 +79,8 @@ impl Log {
         let receipt = Receipt {
             client: client.to_owned(),
             session,
-            was_known: !records.is_empty(),
-            from: backlog.position_at(0)?,
+            stored: records.first().cloned(),
+            from: backlog.start_position()?,
             to: backlog.position_at(backlog.length())?,
             late_end: backlog.late_end(),
             is_empty: backlog.length() == 0,
@@ -167,9 +167,9 @@ impl Log {
             let records = records?;
             let moved = || refuse("nothing acknowledged: the client was moved back or removed since; read again");
             let Some(current) = records.first() else {
-                return if receipt.was_known { moved().map(|()| None) } else { Ok(Some(receipt.to.clone())) };
+                return if receipt.stored.is_some() { moved().map(|()| None) } else { Ok(Some(receipt.to.clone())) };
             };
-            if current.is_same_place(&receipt.from) {
+            if receipt.stored.as_ref().is_some_and(|stored| stored.is_same_place(current)) {
                 return Ok(Some(receipt.to.clone()));
             }
             Chain::settled(&self.shared.files, |chain| {
@@ -178,8 +178,8 @@ impl Log {
                     (chain.find(&receipt.from, Trust::Identity)?, chain.find(&receipt.to, Trust::Identity)?);
                 match to {
                     // A start that is gone was before every file that is left.
-                    _ if from.is_some_and(|from| now < from) => moved().map(|()| None),
-                    Some(to) if now <= to => Ok(Some(receipt.to.clone())),
+                    _ if from.is_some_and(|from| now.is_before(&from)) => moved().map(|()| None),
+                    Some(to) if !to.is_before(&now) => Ok(Some(receipt.to.clone())),
                     _ => Ok(None),
                 }
             })

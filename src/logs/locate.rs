@@ -11,13 +11,20 @@ use super::position::Position;
 use super::stamp::{SECOND, Time};
 use crate::error::Result;
 
-/// A place in a chain. Places compare in reading order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// A place in a chain.
+#[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub index: usize,
     pub offset: u64,
     /// How far the file before was read, if it may have more.
     pub previous: Option<u64>,
+}
+
+impl Place {
+    pub fn is_before(&self, other: &Self) -> bool {
+        let order = |place: &Self| (place.index, place.offset, place.previous.unwrap_or(u64::MAX));
+        order(self) < order(other)
+    }
 }
 
 /// Whether a file with the right content is accepted although it is evidently another file.
@@ -90,6 +97,7 @@ impl Chain<'_> {
         };
         // `copytruncate` leaves the inode to the next lines, so a copy comes before the original.
         let mut previous = previous.filter(|_| mark.is_blank());
+        let mut is_tied = mark.file.modified == mark.file.older && !mark.is_blank();
         for index in 0..original.unwrap_or(self.generations.len()) {
             if !self.is_recent(index, mark)? {
                 continue;
@@ -97,6 +105,12 @@ impl Chain<'_> {
             let file = &self.generations[index];
             let id = file.stamp.id;
             if original.is_some() && file.is_plain() && (1..mark.file.modified).contains(&id.born) {
+                previous = None;
+                continue;
+            }
+            // Two files last written in one tick of the clock: the first is the older one, if it is still there.
+            let is_at_tie = |index: usize| self.generations.get(index).is_some_and(|file| file.stamp.modified == mark.file.older);
+            if std::mem::take(&mut is_tied) && is_at_tie(index) && (original.is_some() || is_at_tie(index + 1)) {
                 previous = None;
                 continue;
             }
