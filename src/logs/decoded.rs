@@ -85,7 +85,7 @@ impl Decoded {
                 })?;
                 Ok(count)
             };
-            self.framing.begin(count, &mut pass.window)?;
+            pass.window = self.framing.opening(count)?;
         }
         let carried = pass.input.len();
         pass.input.resize(carried + CHUNK_BYTES, 0);
@@ -97,14 +97,14 @@ impl Decoded {
         for end in memchr::memchr_iter(b'\n', &pass.input[carried..]).map(|newline| carried + newline) {
             let keyring = &self.log.shared.keyring;
             records::from_line(&pass.input[start..end], keyring)
-                .and_then(|record| self.framing.record(pass.records, &record, &mut pass.window))
+                .and_then(|record| self.framing.record(pass.records, record, keyring, &mut pass.window))
                 .map_err(|error| self.fault(pass.records + 1, error))?;
             pass.records += 1;
             start = end + 1;
         }
         pass.input.drain(..start);
         if pass.taken == backlog.length() {
-            self.framing.end(pass.records, &mut pass.window);
+            self.framing.close(pass.records, &mut pass.window);
             pass.is_done = true;
         }
         Ok(())

@@ -19,6 +19,7 @@ mod position;
 mod reader;
 mod records;
 mod rotation;
+mod split;
 mod stamp;
 mod write;
 
@@ -52,7 +53,7 @@ pub fn is_client_name(name: &str) -> bool {
 
 /// Whether logs have a decoded view in this format.
 pub fn can_hold_records(format: &'static dyn Format) -> bool {
-    framing::Framing::of(format).is_ok()
+    framing::Kind::of(format).is_ok()
 }
 
 /// Clones are the same log.
@@ -103,7 +104,7 @@ impl Log {
 
     /// Takes lines or, with a `view`, records in that format.
     pub fn appender(&self, view: Option<&'static dyn Format>) -> Result<Appender> {
-        view.map(framing::Framing::of).transpose()?;
+        view.map(framing::Kind::of).transpose()?;
         Ok(Appender::new(self.clone(), view))
     }
 

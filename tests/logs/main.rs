@@ -7,3 +7,4 @@ mod appending;
 mod clients;
 mod folder;
 mod rotation;
+mod views;
