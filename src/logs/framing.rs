@@ -67,11 +67,14 @@ impl Framing {
         // An empty list ends in its count.
         let replacing = |width: usize, count: &[u8]| [&self.empty[..self.empty.len() - width], count].concat();
         let narrow = |count: u64| {
-            u32::try_from(count).map_err(|_| Error::new(ErrorKind::TooLarge, "too many records for this format; use json"))
+            u32::try_from(count)
+                .map_err(|_| Error::new(ErrorKind::TooLarge, "too many records for this format; use json"))
         };
         Ok(match self.kind {
             Kind::Yaml | Kind::Serializer => Vec::new(),
-            Kind::Json | Kind::Dumper => self.empty.split_inclusive(|&byte| byte == b'[').take(1).flatten().copied().collect(),
+            Kind::Json | Kind::Dumper => {
+                self.empty.split_inclusive(|&byte| byte == b'[').take(1).flatten().copied().collect()
+            }
             Kind::Bencode => b"l".to_vec(),
             Kind::Cbor => replacing(1, &[CBOR_OPEN_ARRAY]),
             Kind::MsgPack => {
@@ -136,7 +139,9 @@ impl Framing {
 fn without_classes(value: &Value) -> Value {
     match portable::wrap_object(value).as_ref().unwrap_or(value) {
         Value::List(list) => Value::List(list.iter().map(without_classes).collect()),
-        Value::Map(map) => Value::Map(map.iter().map(|(key, value)| (key.clone(), without_classes(value))).collect::<Map>()),
+        Value::Map(map) => {
+            Value::Map(map.iter().map(|(key, value)| (key.clone(), without_classes(value))).collect::<Map>())
+        }
         scalar => scalar.clone(),
     }
 }

@@ -109,7 +109,8 @@ impl Chain<'_> {
                 continue;
             }
             // Two files last written in one tick of the clock: the first is the older one, if it is still there.
-            let is_at_tie = |index: usize| self.generations.get(index).is_some_and(|file| file.stamp.modified == mark.file.older);
+            let is_at_tie =
+                |index: usize| self.generations.get(index).is_some_and(|file| file.stamp.modified == mark.file.older);
             if std::mem::take(&mut is_tied) && is_at_tie(index) && (original.is_some() || is_at_tie(index + 1)) {
                 previous = None;
                 continue;

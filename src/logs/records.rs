@@ -87,7 +87,9 @@ fn last_line(chain: &mut Chain<'_>) -> Result<Vec<u8>> {
             let line = if is_plain { lines.next_back() } else { lines.next() };
             match line {
                 // Another line beside it shows that this one is whole.
-                Some(line) if is_all || lines.next().is_some() || size > MAX_LINE_BYTES as u64 => return Ok(line.to_vec()),
+                Some(line) if is_all || lines.next().is_some() || size > MAX_LINE_BYTES as u64 => {
+                    return Ok(line.to_vec());
+                }
                 None if is_all => break,
                 _ => {}
             }

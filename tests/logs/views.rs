@@ -71,7 +71,7 @@ fn perl_and_php_read_their_views() {
         folder.write(name, view(&folder, name));
     }
     let print = r#"print scalar(@$data), $data->[1], map { $_->{a} ? "y" : "n" } @$data[0, 2]"#;
-    assert_eq!(folder.sh(&format!("perl -e 'do \"./dumper\"; {print}'")), "3plainyn");
+    assert_eq!(folder.sh(&format!("perl -e '$data = do \"./dumper\"; {print}'")), "3plainyn");
     let load = "local $/; $_ = <>; $data = /^pst0/ ? Storable::retrieve(\"storable\") : Storable::thaw($_)";
     assert_eq!(folder.sh(&format!("perl -MStorable -e '{load}; {print}' storable")), "3plainyn");
     let php = folder.sh("php -r 'echo json_encode(unserialize(file_get_contents(\"phpser\")));'");
@@ -137,7 +137,7 @@ fn an_encrypted_log_stays_encrypted_even_after_rotation() {
     assert!(json.contains("\"b\": 5"), "{json}");
     folder.rotate("create\ncompress");
     append(&folder, "yaml", "b: 6").unwrap();
-    assert!(folder.stored("e.log").starts_with("^Data::Dumper|Blowfish|"));
+    assert_eq!(folder.stored("e.log").split('^').nth(1), sample("serializer-encrypted.dat").split('^').nth(1));
     let read = r#"perl -MData::Serializer -lne 'print Data::Serializer->new(secret => "example")->deserialize($_)->{b}' e.log"#;
     assert_eq!(folder.sh(read), "6\n");
 
