@@ -18,6 +18,10 @@ const SAMPLES: [&str; 3] = [
 ];
 const KINDS: Kinds = Kinds { datetime: false, classes: false, ..Kinds::ALL };
 
+fn without_aliases() -> [String; 3] {
+    SAMPLES.map(|text| text.replace('*', "").replace("<<", "base"))
+}
+
 fn corpus_texts() -> Vec<String> {
     corpus("yaml", "yaml").unwrap_or_default().iter().map(|file| std::fs::read_to_string(file).unwrap()).collect()
 }
@@ -33,6 +37,11 @@ fn difference<'a>(old: &'a str, new: &'a str) -> (&'a [u8], &'a [u8]) {
 fn is_subsequence(part: &str, whole: &str) -> bool {
     let mut rest = whole.bytes();
     part.bytes().all(|byte| rest.any(|other| other == byte))
+}
+
+/// The rewrites that neither an alias nor a map without braces made necessary.
+fn count_misfits(edited: &Arc<dyn Document>) -> usize {
+    rewrites(edited).iter().filter(|note| note.contains("did not fit")).count()
 }
 
 fn has_aliases(text: &str) -> bool {
@@ -85,6 +94,7 @@ fn check_in_place(document: &Arc<dyn Document>, op: &Op) -> bool {
         assert_eq!(text_of(&edit(&edited, &[Op::Remove(op.path().to_vec())])), old, "{context}");
     }
     if !rewrites(&edited).is_empty() {
+        assert_eq!(count_misfits(&edited), 0, "{context}");
         return false;
     }
     let (removed, added) = difference(old, new);
@@ -134,7 +144,7 @@ fn ops_at(value: &Value, path: KeyPath) -> Vec<Op> {
     all.filter(|op| value.accepts(op)).collect()
 }
 
-/// Edits every path of every text, and returns how many edits and how many files needed a rewrite.
+/// Edits every path of every text. Returns how many edits rewrote a node, and how many there were.
 fn sweep(name: &str, texts: &[String]) -> (usize, usize) {
     let (mut edits, mut rewritten, mut files) = (0, 0, 0);
     for document in texts.iter().map(open) {
@@ -156,8 +166,8 @@ fn every_corpus_path_is_edited_in_place() {
 #[test]
 fn every_sample_path_is_edited_in_place() {
     let as_saved = |text: &str| [text.to_owned(), text.trim_end().replace('\n', "\r\n")];
-    let (rewritten, edits) = sweep("YAML samples", &SAMPLES.map(as_saved).concat());
-    assert!(rewritten * 20 <= edits);
+    sweep("YAML samples", &SAMPLES.map(as_saved).concat());
+    assert_eq!(sweep("YAML samples without aliases", &without_aliases()).0, 0);
 }
 
 #[test]
@@ -183,7 +193,7 @@ fn random_edits_agree_with_the_model() {
             document =
                 if has_aliases(text_of(&document)) { edit(&document, &[op]) } else { checked_edit(&document, &op) };
             edits += 1;
-            misfits += rewrites(&document).iter().filter(|note| note.contains("did not fit")).count();
+            misfits += count_misfits(&document);
         }
     }
     assert!(misfits * 100 <= edits, "{misfits} of {edits}");
@@ -192,9 +202,10 @@ fn random_edits_agree_with_the_model() {
 #[test]
 fn random_batches_agree_with_the_model() {
     let mut rng = Rng::with_seed(4);
-    let unshared = SAMPLES.map(|text| text.replace('*', "").replace("<<", "base"));
-    let texts =
-        corpus_texts().into_iter().filter(|text| !has_aliases(text)).chain(unshared.into_iter().cycle().take(60));
+    let texts = corpus_texts()
+        .into_iter()
+        .filter(|text| !has_aliases(text))
+        .chain(without_aliases().into_iter().cycle().take(60));
     let (mut batches, mut misfits) = (0, 0);
     for document in texts.map(open).filter(|document| document.value().is_container()) {
         for _ in 0..5 {
@@ -203,7 +214,7 @@ fn random_batches_agree_with_the_model() {
             let edited = change_to(&document, &wanted);
             assert_eq!(*open(edited.bytes()).value(), wanted, "{}", text_of(&edited));
             batches += 1;
-            misfits += rewrites(&edited).iter().filter(|note| note.contains("did not fit")).count();
+            misfits += count_misfits(&edited);
         }
     }
     assert!(misfits * 50 <= batches, "{misfits} of {batches}");

@@ -302,7 +302,7 @@ impl<'a> Reader<'a> {
         }
         Ok(match node.kind {
             Kind::BlockList | Kind::FlowList => Value::List(items.into()),
-            _ => Value::Map(self.gather(id, entries)),
+            _ => Value::Map(self.gather(id, entries)?),
         })
     }
 
@@ -334,10 +334,10 @@ impl<'a> Reader<'a> {
         Ok(text.split_ascii_whitespace().collect::<Vec<&str>>().join(" ").into())
     }
 
-    fn gather(&mut self, id: NodeId, mut entries: Vec<Entry>) -> Map {
+    fn gather(&mut self, id: NodeId, mut entries: Vec<Entry>) -> Result<Map, Fault> {
         let plain: Map = entries.iter().map(|entry| (entry.key.clone(), entry.value.clone())).collect();
         if plain.len() == entries.len() && entries.iter().all(|entry| entry.role == Role::Own) {
-            return plain;
+            return Ok(plain);
         }
         // The map is still open, so `Tree::pairs` needs to be told how far it has come.
         self.tree.nodes[id].next = self.tree.nodes.len() as u32;
@@ -354,7 +354,16 @@ impl<'a> Reader<'a> {
             }
         }
         let map = resolve_entries(entries.iter());
+        // Maps merged inline are copied at each level, and no alias has counted them.
+        if self
+            .tree
+            .pairs(id)
+            .zip(&entries)
+            .any(|((_, value), entry)| entry.role == Role::Merge && self.tree.nodes[value].kind != Kind::Alias)
+        {
+            self.expansion.add(map.len(), 0).map_err(|error| Fault::limit(error, self.tree.nodes[id].body()))?;
+        }
         self.tree.irregular.insert(id, entries);
-        map
+        Ok(map)
     }
 }

@@ -58,7 +58,9 @@ impl Editor<'_> {
         self.arrange(plan, &positions, style)?;
         if node.kind == Kind::Pair {
             self.insert(node.end(), "}");
-            self.note_rewrite("it needs braces now");
+            if !is_emptied {
+                self.note_rewrite("it needs braces now");
+            }
         }
         Ok(())
     }
