@@ -68,7 +68,7 @@ impl Envelope {
 
     /// One line, without its newline.
     pub fn encode_line(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
-        let line = self.seal(&(self.payload()?.encode)(value)?, keyring)?;
+        let line = self.seal(&self.payload()?.encode(value)?, keyring)?;
         if line.contains(&b'\n') {
             return Err(Error::invalid("the record does not fit on one line without an encoding; use hex or b64"));
         }

@@ -2,8 +2,14 @@
 //! can be inside; the document here opens one and seals each edited version the same way again.
 
 mod cipher;
+mod config_general;
 mod envelope;
+mod freeze_thaw;
 mod payload;
+mod xml_dumper;
+mod xml_simple;
+mod xml_tree;
+mod yaml;
 
 use std::sync::Arc;
 
@@ -26,7 +32,7 @@ impl Format for Serializer {
         if bytes.is_empty() {
             let envelope = Envelope::with_defaults(keyring);
             let payload = envelope.payload()?;
-            let inner = payload.format.open((payload.encode)(&Value::empty_map())?.into(), keyring)?;
+            let inner = payload.format.open(payload.encode(&Value::empty_map())?.into(), keyring)?;
             return Ok(Arc::new(Sealed { bytes, envelope, line_end: b"\n", inner, keyring: keyring.clone() }));
         }
         let envelope = Envelope::of_line(&bytes).ok_or_else(|| {

@@ -1,12 +1,21 @@
 //! `Payload`: the serializers that an envelope's token can name, each with the format that reads it.
 
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::config_general::ConfigGeneral;
 use super::envelope::unknown_step;
+use super::freeze_thaw::FreezeThaw;
+use super::xml_dumper::XmlDumper;
+use super::xml_simple::XmlSimple;
+use super::yaml::PerlYaml;
 use crate::error::Result;
 use crate::format::bencode::Bencode;
 use crate::format::json::Json;
+use crate::format::perl::document::Syntax;
 use crate::format::perl::{Dumper, Storable, dumper, storable};
 use crate::format::phpser::PhpSer;
-use crate::format::{Format, Keyring};
+use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::Value;
 
 type Encode = fn(&Value) -> Result<Vec<u8>>;
@@ -14,25 +23,67 @@ type Encode = fn(&Value) -> Result<Vec<u8>>;
 pub struct Payload {
     names: &'static [&'static str],
     pub format: &'static dyn Format,
-    /// Writes new data as the Perl module expects it, which is not always as a view has it.
-    pub encode: Encode,
+    /// Where the Perl module expects other bytes than the format's view has.
+    own_encode: Option<Encode>,
     pub ends_in_newline: bool,
     pub may_be_empty: bool,
 }
 
-const fn payload(names: &'static [&'static str], format: &'static dyn Format, encode: Encode) -> Payload {
-    Payload { names, format, encode, ends_in_newline: false, may_be_empty: false }
+impl Payload {
+    const fn new(names: &'static [&'static str], format: &'static dyn Format) -> Self {
+        Self { names, format, own_encode: None, ends_in_newline: false, may_be_empty: false }
+    }
+
+    const fn encoded_by(self, encode: Encode) -> Self {
+        Self { own_encode: Some(encode), ..self }
+    }
+
+    const fn in_lines(self) -> Self {
+        Self { ends_in_newline: true, ..self }
+    }
+
+    pub fn encode(&self, value: &Value) -> Result<Vec<u8>> {
+        self.own_encode.map_or_else(|| self.format.encode(value, &Keyring::default()), |encode| encode(value))
+    }
 }
 
 static PAYLOADS: &[Payload] = &[
-    payload(&["Data::Dumper"], &Dumper, dumper::encode_terse),
-    payload(&["Storable"], &Storable, storable::nfreeze),
-    payload(&["JSON", "JSON::Syck"], &Json, json_line),
-    payload(&["PHP::Serialization"], &PhpSer, |value| PhpSer.encode(value, &Keyring::default())),
-    payload(&["Bencode", "Convert::Bencode", "Convert::Bencode_XS"], &Bencode, |value| {
-        Bencode.encode(value, &Keyring::default())
-    }),
+    Payload::new(&["Data::Dumper"], &Dumper).encoded_by(dumper::encode_terse),
+    Payload::new(&["Storable"], &Storable).encoded_by(storable::nfreeze),
+    Payload::new(&["JSON", "JSON::Syck"], &Json).encoded_by(json_line),
+    Payload::new(&["YAML", "YAML::Syck"], &PerlYaml).in_lines(),
+    Payload::new(&["PHP::Serialization"], &PhpSer),
+    Payload::new(&["Bencode", "Convert::Bencode", "Convert::Bencode_XS"], &Bencode),
+    Payload::new(&["FreezeThaw"], &Inner::<FreezeThaw>(&["FreezeThaw"], PhantomData)),
+    Payload::new(&["XML::Dumper"], &Inner::<XmlDumper>(&["XML::Dumper"], PhantomData)).in_lines(),
+    Payload::new(&["XML::Simple"], &Inner::<XmlSimple>(&["XML::Simple"], PhantomData)).in_lines(),
+    Payload {
+        may_be_empty: true,
+        ..Payload::new(&["Config::General"], &Inner::<ConfigGeneral>(&["Config::General"], PhantomData)).in_lines()
+    },
 ];
+
+/// A syntax that is found only inside envelopes, so its module's name stands for an extension.
+struct Inner<S>(&'static [&'static str], PhantomData<S>);
+
+impl<S: Syntax> Format for Inner<S> {
+    fn extensions(&self) -> &'static [&'static str] {
+        self.0
+    }
+
+    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        S::open(bytes)
+    }
+
+    fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        S::default().encode(value)
+    }
+
+    /// Those without classes refuse an object rather than show it as a map.
+    fn has_classes(&self) -> bool {
+        true
+    }
+}
 
 pub fn by_name(name: &str) -> Result<&'static Payload> {
     let found = PAYLOADS.iter().find(|payload| payload.names.contains(&name));
