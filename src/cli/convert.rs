@@ -150,13 +150,13 @@ fn has_versioned_class(value: &Value) -> bool {
 fn encode(format: &'static dyn Format, value: &Value, keyring: &Keyring, output: &Path) -> Result<Vec<u8>> {
     let bytes = format.encode(value, keyring)?;
     limits::check_size(bytes.len() as u64)?;
-    if let Some(change) = first_change_of_type(value, &format.decode(&bytes, keyring)?) {
-        note(output, &change.with_advice(format!("{} does not tell these apart", format.name())).to_string());
+    if let Some(change) = first_change(value, &format.decode(&bytes, keyring)?) {
+        note(output, &change.with_advice(format!("{} cannot hold it as it is, and there may be more such keys", format.name())).to_string());
     }
     Ok(bytes)
 }
 
-fn first_change_of_type(value: &Value, read_back: &Value) -> Option<Error> {
+fn first_change(value: &Value, read_back: &Value) -> Option<Error> {
     if value.type_of() != read_back.type_of() && value.class().is_none() {
         return Some(Error::invalid(format!(
             "{} reads back as {}",
@@ -164,7 +164,10 @@ fn first_change_of_type(value: &Value, read_back: &Value) -> Option<Error> {
             read_back.type_of().name()
         )));
     }
-    value.children().find_map(|(step, child)| Some(first_change_of_type(child, read_back.child(&step)?)?.under(step)))
+    value.children().find_map(|(step, child)| match read_back.child(&step) {
+        Some(read_back) => first_change(child, read_back).map(|change| change.under(step)),
+        None => value.class().is_none().then(|| Error::invalid("reads back under another name").under(step)),
+    })
 }
 
 /// A new file gets `new_mode` less the umask, and an old one keeps its mode; neither exceeds `widest`.
