@@ -73,10 +73,12 @@ fn setting(name: &str) -> Option<u64> {
 }
 
 fn seeds(codec: &Codec, keyring: &Keyring, rng: &mut Rng) -> Vec<Vec<u8>> {
-    let encoded = |_| codec.encode(&codec.format.approximate(&Value::Map(random_map(rng, Kinds::ALL, 3))), keyring).ok();
+    let encoded =
+        |_| codec.encode(&codec.format.approximate(&Value::Map(random_map(rng, Kinds::ALL, 3))), keyring).ok();
     let mut seeds: Vec<Vec<u8>> = (0..20).filter_map(encoded).collect();
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples/legacy");
-    let mut samples: Vec<Vec<u8>> = folder.read_dir().unwrap().filter_map(|entry| std::fs::read(entry.ok()?.path()).ok()).collect();
+    let mut samples: Vec<Vec<u8>> =
+        folder.read_dir().unwrap().filter_map(|entry| std::fs::read(entry.ok()?.path()).ok()).collect();
     samples.sort();
     samples.retain(|sample| registry::by_signature(sample).is_some_and(|format| Codec::plain(format) == *codec));
     samples.extend(HANDWRITTEN.iter().filter(|(name, _)| *name == codec.to_string()).map(|(_, text)| text.to_vec()));

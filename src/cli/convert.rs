@@ -151,7 +151,12 @@ fn encode(format: &'static dyn Format, value: &Value, keyring: &Keyring, output:
     let bytes = format.encode(value, keyring)?;
     limits::check_size(bytes.len() as u64)?;
     if let Some(change) = first_change(value, &format.decode(&bytes, keyring)?) {
-        note(output, &change.with_advice(format!("{} cannot hold it as it is, and there may be more such keys", format.name())).to_string());
+        note(
+            output,
+            &change
+                .with_advice(format!("{} cannot hold it as it is, and there may be more such keys", format.name()))
+                .to_string(),
+        );
     }
     Ok(bytes)
 }

@@ -5,7 +5,8 @@ use crate::*;
 
 const INI: &str = "; head\nname=app\n\n# the database\n[db]  ; main\n  host = \"a b\" ; where\n  port = 5432\n  empty =\n\n[ui.theme]\ncolour: #fff\nlast = x";
 const ENV: &str = "# head\nexport HOST=\"a b\" # where\nPORT=5432\nKEY='one\ntwo'\nEMPTY=\nMIXED=a\\ b'$c'\"\\$d\"\n";
-const NESTED: &str = r#"{"zip": "007", "db": {"port": 5432, "tls": {"on": true}}, "hosts": ["a", "b"], "none": {}, "nul": "\u0000"}"#;
+const NESTED: &str =
+    r#"{"zip": "007", "db": {"port": 5432, "tls": {"on": true}}, "hosts": ["a", "b"], "none": {}, "nul": "\u0000"}"#;
 
 #[test]
 fn stored_files_read_as_strings() {
@@ -46,10 +47,25 @@ fn each_edit_changes_only_its_own_text() {
 
 #[test]
 fn files_whose_meaning_depends_on_the_reader_do_not_open() {
-    for text in ["a = 1\na = 2", "[s]\n[s]", "a = 1\n  b = 2", "skip-networking", "!include x", "a = \"open", "[s", "a=1\rb=2"] {
+    for text in
+        ["a = 1\na = 2", "[s]\n[s]", "a = 1\n  b = 2", "skip-networking", "!include x", "a = \"open", "[s", "a=1\rb=2"]
+    {
         assert_refused(try_open("ini", format!("; head\n{text}")), "line ");
     }
-    for text in ["A=$B", "A=\"${B}\"", "A=`b`", "A=$(b)", "A=b c", "A=b;c", "A=~/b", "A = b", ". ./b", "A='b", "A=1\nA=2", "1A=b"] {
+    for text in [
+        "A=$B",
+        "A=\"${B}\"",
+        "A=`b`",
+        "A=$(b)",
+        "A=b c",
+        "A=b;c",
+        "A=~/b",
+        "A = b",
+        ". ./b",
+        "A='b",
+        "A=1\nA=2",
+        "1A=b",
+    ] {
         assert_refused(try_open("env", format!("# head\n{text}")), "line ");
     }
 }
@@ -79,7 +95,9 @@ fn random_edits_are_stored_exactly_or_refused() {
                         assert_eq!(format(name).approximate(next.value()), format(name).approximate(&wanted));
                         (document, stored) = (next, stored + 1);
                     }
-                    Err(error) => assert!(error.to_string().starts_with("key "), "{error}\n{op:?}\n{:?}", document.bytes()),
+                    Err(error) => {
+                        assert!(error.to_string().starts_with("key "), "{error}\n{op:?}\n{:?}", document.bytes())
+                    }
                 }
             }
         }
@@ -92,7 +110,17 @@ fn sourcing_the_view_gives_exact_values_and_runs_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let mut rng = Rng::with_seed(10);
     let mut map = random_map(&mut rng, Kinds::ALL, 0);
-    let commands = ["$(touch ran)", "`touch ran`", "'; touch ran; '", "\"; touch ran; \"", "a[$(touch ran)]", "~", "a:~", "*", "\\\n"];
+    let commands = [
+        "$(touch ran)",
+        "`touch ran`",
+        "'; touch ran; '",
+        "\"; touch ran; \"",
+        "a[$(touch ran)]",
+        "~",
+        "a:~",
+        "*",
+        "\\\n",
+    ];
     for (number, text) in commands.iter().chain(ODD_TEXTS).enumerate() {
         map.insert(format!("text{number}"), Value::string(*text));
         map.insert(format!("key {text}"), Value::string("x"));
@@ -118,7 +146,8 @@ fn sourcing_the_view_gives_exact_values_and_runs_nothing() {
 
 #[test]
 fn python_and_php_read_the_ini_view() {
-    let text = view("ini", &json(r#"{"db": {"host": "a b", "pool": {"size": 5}}, "hosts": ["é", "http://x/y"]}"#)).unwrap();
+    let text =
+        view("ini", &json(r#"{"db": {"host": "a b", "pool": {"size": 5}}, "hosts": ["é", "http://x/y"]}"#)).unwrap();
     let wanted = json(r#"{"db": {"host": "a b"}, "db.pool": {"size": "5"}, "hosts": {"0": "é", "1": "http://x/y"}}"#);
     let python = "import configparser, json, sys; c = configparser.ConfigParser(); c.read_string(sys.stdin.buffer.read().decode()); \
         print(json.dumps({s: dict(c[s]) for s in c.sections()}))";
@@ -153,7 +182,11 @@ fn a_saved_view_reaches_the_nested_keys() {
     ] {
         let (text, value) = (if name == "env" { env } else { ini }, json(NESTED));
         assert_eq!(String::from_utf8(view(name, &value).unwrap()).unwrap(), text);
-        assert_eq!(save_view(name, &value, text.replace(old, new).as_bytes()).unwrap(), applied(&value, &[op]), "{new}");
+        assert_eq!(
+            save_view(name, &value, text.replace(old, new).as_bytes()).unwrap(),
+            applied(&value, &[op]),
+            "{new}"
+        );
     }
     assert_refused(save_view("env", &json(NESTED), format!("{env}db=1").as_bytes()), "key db: names a key");
     assert_refused(save_view("ini", &json(NESTED), ini.replace("1 = b", "x = b").as_bytes()), "key hosts/x");

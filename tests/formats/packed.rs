@@ -25,7 +25,9 @@ for line in sys.stdin:
 "#;
 
 fn python(code: &str, input: &[u8]) -> Vec<u8> {
-    let code = format!("import sys, datetime, cbor2, msgpack\ndata = sys.stdin.buffer.read()\nout = sys.stdout.buffer.write\n{code}");
+    let code = format!(
+        "import sys, datetime, cbor2, msgpack\ndata = sys.stdin.buffer.read()\nout = sys.stdout.buffer.write\n{code}"
+    );
     run("/usr/bin/python3", &["-c", &code], input)
 }
 
@@ -150,9 +152,11 @@ fn edits_keep_unusual_spellings_elsewhere() {
 #[test]
 fn depth_and_false_lengths_are_refused() {
     with_daemon_stack(|| {
-        for (name, start, leaf, end) in
-            [("msgpack", &b"\x91"[..], &b"\0"[..], &b""[..]), ("cbor", b"\x81", b"\0", b""), ("bencode", b"l", b"0:", b"e")]
-        {
+        for (name, start, leaf, end) in [
+            ("msgpack", &b"\x91"[..], &b"\0"[..], &b""[..]),
+            ("cbor", b"\x81", b"\0", b""),
+            ("bencode", b"l", b"0:", b"e"),
+        ] {
             let nested = |depth: usize| [start.repeat(depth), leaf.to_vec(), end.repeat(depth)].concat();
             assert_eq!(open(name, nested(MAX_DEPTH)).value().depth(), MAX_DEPTH);
             assert_refused(try_open(name, nested(MAX_DEPTH + 1)), "nested deeper");

@@ -33,7 +33,8 @@ fn we_read_what_php_writes_and_php_reads_our_edits() {
             let op = random_op(&mut rng, KINDS, document.value());
             let (parents, last) = op.path().split_at(op.path().len() - 1);
             let class = document.value().at(parents).unwrap().class();
-            let is_hidden_name = matches!(&op, Op::Rename(_, to) if to.starts_with('\0')) || last[0].to_string().starts_with('\0');
+            let is_hidden_name =
+                matches!(&op, Op::Rename(_, to) if to.starts_with('\0')) || last[0].to_string().starts_with('\0');
             if class.is_some_and(|class| class == "Suit" || is_hidden_name) {
                 continue;
             }
@@ -122,7 +123,10 @@ fn references_count_the_values_inside_a_custom_object() {
     let inner_reference = open("phpser", r#"a:3:{i:0;i:5;i:1;O:1:"A":0:{}i:2;C:3:"Bag":4:{r:3;}}"#);
     assert_refused(edit(&inner_reference, &[remove("0")]), "would renumber references");
     assert!(edit(&inner_reference, &[set("0", "6")]).is_ok());
-    assert_refused(try_open("phpser", r#"a:3:{i:0;C:1:"A":6:{x:i:0;}i:1;O:1:"B":0:{}i:2;r:4;}"#), "only PHP can follow");
+    assert_refused(
+        try_open("phpser", r#"a:3:{i:0;C:1:"A":6:{x:i:0;}i:1;O:1:"B":0:{}i:2;r:4;}"#),
+        "only PHP can follow",
+    );
 }
 
 #[test]
@@ -136,7 +140,8 @@ fn latin1_keys_keep_their_bytes() {
 fn cycles_bombs_and_damage_are_refused() {
     let cycle = php("$o = new stdClass; $o->list = [$o]; echo serialize(['top' => $o]);", b"");
     assert_refused(try_open("phpser", cycle), "key top/list/0: refers to a value that contains it");
-    let bomb = php("$o = 1; for ($n = 0; $n < 40; $n++) $o = (object) ['a' => $o, 'b' => $o]; echo serialize($o);", b"");
+    let bomb =
+        php("$o = 1; for ($n = 0; $n < 40; $n++) $o = (object) ['a' => $o, 'b' => $o]; echo serialize($o);", b"");
     assert_eq!(try_open("phpser", bomb).err().unwrap().kind(), ErrorKind::TooLarge);
     assert_refused(try_open("phpser", r#"a:1:{s:1:"k";s:3:"café";}"#), "key k: at byte 21, expected");
     assert_refused(try_open("phpser", "a:99999999999:{"), "cut off");
@@ -152,7 +157,8 @@ fn cycles_bombs_and_damage_are_refused() {
 fn an_edited_view_keeps_what_php_cannot_tell_apart() {
     let value = json(r#"{"numbered": {"0": "a", "1": {}}, "emptied": {"k": 1}, "rows": [{}, {"n": 1, "m": {}}]}"#);
     let shown = open("phpser", view("phpser", &value).unwrap());
-    let saved = edit(&shown, &[set("numbered/0", r#""b""#), remove("emptied/k"), remove("rows/0"), set("rows/1/n", "2")]);
+    let saved =
+        edit(&shown, &[set("numbered/0", r#""b""#), remove("emptied/k"), remove("rows/0"), set("rows/1/n", "2")]);
     let wanted = json(r#"{"numbered": {"0": "b", "1": {}}, "emptied": {}, "rows": [{"n": 2, "m": {}}]}"#);
     assert_eq!(save_view("phpser", &value, saved.unwrap().bytes()).unwrap(), wanted);
 }

@@ -142,7 +142,9 @@ fn python_reads_random_edits_of_plain_files() {
             let last = at[at.len() - 1].to_string();
             let is_item = matches!(at.last(), Some(Step::Item(_)));
             let op = match rng.u8(..4) {
-                _ if last == "kept" => Op::Set([&at[..at.len() - 1], &path("new")].concat(), random_content(&mut rng, 2)),
+                _ if last == "kept" => {
+                    Op::Set([&at[..at.len() - 1], &path("new")].concat(), random_content(&mut rng, 2))
+                }
                 0 if !is_item && at.len() > 1 => Op::Remove(at),
                 1 if !is_item => Op::Rename(at, format!("{last}{}", rng.u32(..)).into()),
                 _ => Op::Set(at, random_content(&mut rng, if last.starts_with('@') { 0 } else { 2 })),
@@ -161,7 +163,8 @@ fn python_reads_random_edits_of_plain_files() {
 
 #[test]
 fn our_dialect_holds_any_data_through_edits_and_is_well_formed() {
-    let (mut rng, kinds, folder) = (Rng::with_seed(8), Kinds { classes: false, ..Kinds::ALL }, tempfile::tempdir().unwrap());
+    let (mut rng, kinds, folder) =
+        (Rng::with_seed(8), Kinds { classes: false, ..Kinds::ALL }, tempfile::tempdir().unwrap());
     let mut arguments = vec!["--noout".to_owned(), "--nonet".to_owned()];
     for case in 0..300 {
         let value = Value::Map(random_map(&mut rng, kinds, 3));
@@ -191,4 +194,11 @@ fn version_1_of_our_dialect_stays_as_it_is() {
     let value = applied(&value, &[since, Op::Set(path("blob"), Value::Bytes([0xFF, 0].into()))]);
     assert_eq!(*open("xml", sample).value(), value);
     assert_eq!(String::from_utf8(encode("xml", &value).unwrap()).unwrap(), sample);
+}
+
+#[test]
+fn a_list_cut_to_one_item_in_a_plain_view_stays_a_list() {
+    let value = json(r#"{"app": {"host": ["a", "b"]}}"#);
+    let saved = String::from_utf8(view("xml", &value).unwrap()).unwrap().replace("<host>a</host>", "");
+    assert_eq!(save_view("xml", &value, saved.as_bytes()).unwrap(), json(r#"{"app": {"host": ["b"]}}"#));
 }

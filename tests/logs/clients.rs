@@ -139,7 +139,9 @@ fn a_log_that_lost_its_end_is_read_from_a_fallback_record() {
 fn a_damaged_position_file_is_reported_and_can_be_reset() {
     let folder = Folder::new("1\n");
     folder.log.touch_client("a").unwrap();
-    for damage in [&b"position: x\n"[..], b"\xFF\0", b"position: 18446744073709551615\n", b"position: 9223372036854775807\n"] {
+    for damage in
+        [&b"position: x\n"[..], b"\xFF\0", b"position: 18446744073709551615\n", b"position: 9223372036854775807\n"]
+    {
         fs::write(folder.path.join("e.log.pos/a"), damage).unwrap();
         assert!(folder.refusal("a").contains("to reset, write first, begin or end to e.log.pos/a"));
         folder.command("a", "begin");

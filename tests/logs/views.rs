@@ -44,13 +44,15 @@ fn json_lines_are_records_and_other_lines_strings() {
 
 #[test]
 fn every_view_holds_the_records_and_takes_them_back() {
-    let names: Vec<&str> = registry::FORMATS.iter().filter(|one| can_hold_records(**one)).map(|one| one.name()).collect();
+    let names: Vec<&str> =
+        registry::FORMATS.iter().filter(|one| can_hold_records(**one)).map(|one| one.name()).collect();
     assert_eq!(names.len(), 10, "{names:?}");
     // The counts at which length prefixes grow.
     for count in [0, 1, 2, 16, 300] {
         let records = ["{\"a\":[1,\"]\"],\"b\":\"Zürich\\nline\"}", "\"text\"", "[2,{\"c\":-3}]", "7"];
         let lines: String = records.iter().cycle().take(count).map(|record| format!("{record}\n")).collect();
-        let (source, list) = (Folder::new(&lines), lines.lines().map(|line| json::decode_line(line.as_bytes()).unwrap()));
+        let (source, list) =
+            (Folder::new(&lines), lines.lines().map(|line| json::decode_line(line.as_bytes()).unwrap()));
         let list = Value::List(list.collect());
         for name in &names {
             let (bytes, copy) = (view(&source, name), Folder::new(""));

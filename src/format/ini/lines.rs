@@ -239,7 +239,7 @@ impl Editor<'_> {
             check_plain_map(new)?;
             let mut section = format!("[{}]{newline}", self.name(name, true)?);
             for (key, value) in new.children() {
-                section += &self.assignment(&key.to_string(), value, None).map_err(|error| error.under(key))?;
+                section += &self.assignment(&key.to_string(), value, None, &[]).map_err(|error| error.under(key))?;
             }
             self.appendix.push(section);
             return Ok(());
@@ -250,7 +250,7 @@ impl Editor<'_> {
             (None, Some(first)) => self.start_of_comments_above(first.span.start),
             (None, None) => self.source.len(),
         };
-        let line = self.assignment(name, new, previous.or(first))?;
+        let line = self.assignment(name, new, previous.or(first), near)?;
         self.splices.insert(at, line);
         Ok(())
     }
@@ -261,11 +261,11 @@ impl Editor<'_> {
         Some(start - above.map(str::len).sum::<usize>()).filter(|at| *at > 0).unwrap_or(start)
     }
 
-    /// A new line, indented, exported and spaced like `model` or else like the file's first assignment.
-    fn assignment(&self, name: &str, value: &Value, model: Option<&Line>) -> Result<String> {
+    /// A new line, indented, exported and spaced like `model` or else like another assignment.
+    fn assignment(&self, name: &str, value: &Value, model: Option<&Line>, near: &[Entry]) -> Result<String> {
         let syntax = self.document.syntax;
         let all = self.document.entries.iter().flat_map(|entry| std::iter::once(entry).chain(&entry.members));
-        let manner = model.into_iter().chain(all.map(|entry| &entry.line)).find_map(|line| {
+        let manner = model.into_iter().chain(near.iter().chain(all).map(|entry| &entry.line)).find_map(|line| {
             let (span, _) = line.value.as_ref().filter(|(span, _)| !span.is_empty())?;
             Some((&self.source[line.span.start..line.name.start], &self.source[line.name.end..span.start]))
         });

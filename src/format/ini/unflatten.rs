@@ -17,7 +17,9 @@ pub fn reshape(syntax: &dyn Syntax, parsed: &Value, original: &Value) -> Result<
         let names: KeyPath = leaf.section.iter().chain([&leaf.name]).cloned().map(Step::Key).collect();
         match parsed.at(&names).filter(|saved| !saved.is_container()) {
             Some(saved) if *saved == leaf.text => _ = nested.in_use.insert(leaf.path.clone()),
-            Some(saved) => nested.set(leaf.path.clone(), Value::from_written(saved.scalar_bytes(), original.at(&leaf.path)))?,
+            Some(saved) => {
+                nested.set(leaf.path.clone(), Value::from_written(saved.scalar_bytes(), original.at(&leaf.path)))?
+            }
             None if leaf.path.is_empty() => nested.value = Value::empty_map(),
             None => removed.push(&leaf.path),
         }
@@ -89,7 +91,8 @@ impl Nested<'_> {
         if self.in_use.contains(&path) || self.value.at(&path).is_some_and(|old| old.children().next().is_some()) {
             return Err(Error::invalid("names a key that other lines stand for; remove those and save first"));
         }
-        let value = if saved.is_container() { Value::empty_map() } else { Value::from_written(saved.scalar_bytes(), None) };
+        let value =
+            if saved.is_container() { Value::empty_map() } else { Value::from_written(saved.scalar_bytes(), None) };
         self.set(path.clone(), value).map(|()| path)
     }
 

@@ -14,7 +14,7 @@ use super::ini::splices::Splices;
 use super::text::{DecodedText, Encoding};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};
-use crate::value::{Delta, Map, Text, Value};
+use crate::value::{Delta, Map, Text, Value, diff};
 
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 
@@ -30,11 +30,21 @@ impl Format for Xml {
     }
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
-        as_plain_file(value).map_or_else(|| typed::root_node(value).map(|root| file(&root)), Ok)
+        match as_plain_file(value) {
+            Some(document) => Ok(document.bytes.into()),
+            None => Ok(file(&typed::root_node(value)?)),
+        }
     }
 
     fn claim(&self) -> Claim {
         Claim::IfItOpens
+    }
+
+    fn reshape(&self, parsed: Value, original: &Value) -> Result<Value> {
+        let Some(shown) = as_plain_file(original) else { return Ok(parsed) };
+        let Some(mut delta) = diff(&shown.value, &parsed) else { return Ok(parsed) };
+        plain::keep_lists(&shown.value, &mut delta);
+        delta.apply(&shown.value)
     }
 }
 
@@ -50,10 +60,10 @@ fn sole_entry(value: &Value) -> Option<(&Text, &Value)> {
 }
 
 /// Data that came from XML goes back as it was: one root with content, read back exactly.
-fn as_plain_file(value: &Value) -> Option<Vec<u8>> {
+fn as_plain_file(value: &Value) -> Option<XmlDocument> {
     let (name, content) = sole_entry(value).filter(|(_, content)| content.children().next().is_some())?;
     let bytes = file(&plain::node(name, content, 0).ok()?);
-    (XmlDocument::open(bytes.clone().into()).ok()?.value == *value).then_some(bytes)
+    XmlDocument::open(bytes.into()).ok().filter(|document| document.value == *value)
 }
 
 struct XmlDocument {

@@ -8,7 +8,7 @@ use super::tree::{Element, is_name};
 use crate::error::{Error, Result};
 use crate::format::phpser::slots::{self, Slot};
 use crate::limits;
-use crate::value::{List, Map, Text, Value, diff, portable};
+use crate::value::{Delta, List, ListChange, Map, MapChange, Text, Value, diff, portable};
 
 const TEXT_KEY: &str = "#text";
 
@@ -216,4 +216,30 @@ fn edit_attributes(editor: &mut Editor, element: &Element, old: Map, new: Map) -
         editor.splices.remove(editor.with_space_before(attribute.name_start..attribute.span.end + 1));
     }
     Ok(())
+}
+
+/// Amends `delta` so that a list cut down to one element, which reads as a single value, stays a list.
+pub fn keep_lists(old: &Value, delta: &mut Delta) {
+    match (old, delta) {
+        (Value::List(_), Delta::Replace(new)) => *new = occurrences(new),
+        (Value::List(list), Delta::List(changes)) => {
+            for change in changes {
+                if let ListChange::Edit { index, delta } = change
+                    && let Some(item) = list.by_number(*index as u64)
+                {
+                    keep_lists(item, delta);
+                }
+            }
+        }
+        (Value::Map(map), Delta::Map(changes)) => {
+            for change in changes {
+                if let MapChange::Edit { key, delta } | MapChange::Rename { key, delta: Some(delta), .. } = change
+                    && let Some(child) = map.get(key)
+                {
+                    keep_lists(child, delta);
+                }
+            }
+        }
+        _ => {}
+    }
 }
