@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::graph::{Container, Graph, Id, Node, Slot};
+use super::graph::{Container, Graph, Id, MAX_CLASS_BYTES, Node, Slot, bad_class};
 use super::scalar::{Name, Scalar, StringKind};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -224,8 +224,10 @@ impl Builder {
     }
 
     fn class(&self, class: Option<&Text>) -> Result<Option<Name>> {
-        if class.is_some_and(|class| class.is_empty() || class.len() > 1024 || class.contains(char::is_control)) {
-            return Err(Error::invalid("the class is not a name that a Perl package can have"));
+        if class
+            .is_some_and(|class| class.is_empty() || class.len() > MAX_CLASS_BYTES || class.contains(char::is_control))
+        {
+            return Err(bad_class());
         }
         Ok(class.map(|class| self.habits.name(class, StringKind::Plain)))
     }

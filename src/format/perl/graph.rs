@@ -15,6 +15,13 @@ pub const REGEXP: &str = "a regular expression";
 pub const SCALAR_REFERENCE: &str = "a reference to a scalar";
 pub const VERSION_STRING: &str = "a version string";
 
+/// A file names a class once, but a view repeats it for each object.
+pub const MAX_CLASS_BYTES: usize = 1024;
+
+pub fn bad_class() -> Error {
+    Error::invalid("the class is not a name that a Perl package can have")
+}
+
 pub fn unsupported(what: &str) -> Error {
     Error::invalid(format!("{what} cannot be shown as data; store only hashes, arrays, strings and numbers"))
 }
@@ -191,6 +198,9 @@ impl Unfolding<'_> {
         };
         limits::check_depth(depth + 1)?;
         let class = container.class_text().cloned();
+        if class.as_ref().is_some_and(|class| class.len() > MAX_CLASS_BYTES) {
+            return Err(bad_class());
+        }
         let mut whole =
             Unfolded { value: Value::Null, values: 1, bytes: class.as_deref().map_or(0, str::len), depth: 1 };
         let (mut map, mut items) = (container.is_hash.then(Map::default), Vec::new());

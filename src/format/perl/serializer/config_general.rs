@@ -217,6 +217,14 @@ fn contains(text: &[u8], parts: &[&str]) -> bool {
     parts.iter().any(|part| memmem::find(text, part.as_bytes()).is_some())
 }
 
+fn check_key(key: &[u8], also_reserved: &[&str]) -> Result<()> {
+    let is_reserved = |byte: &u8| b"<>#\"\\".contains(byte) || byte.is_ascii_control();
+    if key.is_empty() || key.iter().any(is_reserved) || contains(key, &["/*", "*/"]) || contains(key, also_reserved) {
+        return Err(cannot_hold("this key; use letters, digits, _ and -"));
+    }
+    Ok(())
+}
+
 struct Writer<'a> {
     graph: &'a Graph,
     out: Vec<u8>,
@@ -248,24 +256,24 @@ impl Writer<'_> {
         })
     }
 
+    fn inner_block(&mut self, key: &[u8], id: Id, level: usize) -> Result<()> {
+        let block = self.graph.container(id).filter(|own| own.is_hash || own.class.is_some());
+        let block = block.ok_or_else(|| cannot_hold("a list directly inside a list"))?;
+        let tag = if contains(key, &[" ", "/"]) { [b"\"", key, b"\""].concat() } else { key.to_vec() };
+        check_key(key, &[])?;
+        self.line(level, &[b"<", &tag, b">"]);
+        self.block(block, level + 1)?;
+        self.line(level, &[b"</", &tag, b">"]);
+        Ok(())
+    }
+
     fn entry(&mut self, key: &[u8], id: Id, level: usize) -> Result<()> {
-        let is_block = self.graph.container(id).is_some();
-        let is_reserved = |byte: &u8| b"<>#\"\\".contains(byte) || byte.is_ascii_control();
-        let is_bad_for_kind =
-            if is_block { key.starts_with(b"/") || key.ends_with(b"/") } else { contains(key, &["=", " "]) };
-        if key.is_empty() || key.iter().any(is_reserved) || contains(key, &["/*", "*/"]) || is_bad_for_kind {
-            return Err(cannot_hold("this key; use letters, digits, _ and -"));
-        }
-        match &self.graph[id] {
-            Node::Container(block) if block.is_hash || block.class.is_some() => {
-                let quote: &[u8] = if key.contains(&b' ') { b"\"" } else { b"" };
-                self.line(level, &[b"<", quote, key, quote, b">"]);
-                self.block(block, level + 1)?;
-                self.line(level, &[b"</", quote, key, quote, b">"]);
-            }
-            Node::Scalar(Scalar { value: Value::Null, .. }) => self.line(level, &[key]),
-            Node::Scalar(scalar) => self.option(key, &scalar.bytes(), level),
-            _ => return Err(cannot_hold("a list directly inside a list")),
+        let Node::Scalar(scalar) = &self.graph[id] else { return self.inner_block(key, id, level) };
+        check_key(key, &["=", " "])?;
+        if scalar.value == Value::Null {
+            self.line(level, &[key])
+        } else {
+            self.option(key, &scalar.bytes(), level)
         }
         limits::check_size(self.out.len() as u64)
     }

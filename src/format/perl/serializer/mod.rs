@@ -6,6 +6,7 @@ mod config_general;
 mod envelope;
 mod freeze_thaw;
 mod payload;
+mod restricted;
 mod xml_dumper;
 mod xml_simple;
 mod xml_tree;

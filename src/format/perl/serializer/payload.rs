@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::config_general::ConfigGeneral;
 use super::envelope::unknown_step;
 use super::freeze_thaw::FreezeThaw;
+use super::restricted::{PERL_PHP, SYCK_JSON};
 use super::xml_dumper::XmlDumper;
 use super::xml_simple::XmlSimple;
 use super::yaml::PerlYaml;
@@ -14,7 +15,6 @@ use crate::format::bencode::Bencode;
 use crate::format::json::Json;
 use crate::format::perl::document::Syntax;
 use crate::format::perl::{Dumper, Storable, dumper, storable};
-use crate::format::phpser::PhpSer;
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::Value;
 
@@ -50,9 +50,10 @@ impl Payload {
 static PAYLOADS: &[Payload] = &[
     Payload::new(&["Data::Dumper"], &Dumper).encoded_by(dumper::encode_terse),
     Payload::new(&["Storable"], &Storable).encoded_by(storable::nfreeze),
-    Payload::new(&["JSON", "JSON::Syck"], &Json).encoded_by(json_line),
+    Payload::new(&["JSON"], &Json).encoded_by(|value| json_line(&Json, value)),
+    Payload::new(&["JSON::Syck"], &SYCK_JSON).encoded_by(|value| json_line(&SYCK_JSON, value)),
     Payload::new(&["YAML", "YAML::Syck"], &PerlYaml).in_lines(),
-    Payload::new(&["PHP::Serialization"], &PhpSer),
+    Payload::new(&["PHP::Serialization"], &PERL_PHP),
     Payload::new(&["Bencode", "Convert::Bencode", "Convert::Bencode_XS"], &Bencode),
     Payload::new(&["FreezeThaw"], &Inner::<FreezeThaw>(&["FreezeThaw"], PhantomData)),
     Payload::new(&["XML::Dumper"], &Inner::<XmlDumper>(&["XML::Dumper"], PhantomData)).in_lines(),
@@ -91,7 +92,7 @@ pub fn by_name(name: &str) -> Result<&'static Payload> {
 }
 
 /// JSON has line breaks only between its tokens.
-fn json_line(value: &Value) -> Result<Vec<u8>> {
-    let indented = Json.encode(value, &Keyring::default())?;
+fn json_line(json: &dyn Format, value: &Value) -> Result<Vec<u8>> {
+    let indented = json.encode(value, &Keyring::default())?;
     Ok(indented.split(|&byte| byte == b'\n').flat_map(<[u8]>::trim_ascii_start).copied().collect())
 }

@@ -46,13 +46,15 @@ impl Document for PerlYamlDocument {
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let keyring = Keyring::default();
-        // Neither module reads much of the flow style in which `{}` or `[]` would grow.
-        if self.value().children().next().is_none() {
-            return PerlYaml.open(PerlYaml.encode(&delta.apply(self.value())?, &keyring)?.into(), &keyring);
-        }
         let mut markers = Markers::new(std::str::from_utf8(self.bytes()).is_err());
         let marked = self.0.edit(&markers.delta(delta, self.value())?)?;
-        PerlYaml.open(markers.replace_in(marked.bytes()).into(), &keyring)
+        // YAML.pm reads a top level that is empty or a scalar only on the line of the `---`.
+        let bytes = if [self.value(), marked.value()].iter().any(|top| top.children().next().is_none()) {
+            PerlYaml.encode(&delta.apply(self.value())?, &keyring)?
+        } else {
+            markers.replace_in(marked.bytes())
+        };
+        PerlYaml.open(bytes.into(), &keyring)
     }
 
     fn warnings(&self) -> &[String] {
@@ -89,9 +91,10 @@ impl Markers {
         let mut quoted = String::from('"');
         for character in text.chars() {
             match character {
-                '"' | '\\' => quoted.extend(['\\', character]),
+                '\\' => quoted += "\\\\",
                 '\n' => quoted += "\\n",
-                ..' ' | '\u{7F}' => quoted += &format!("\\x{:02x}", u32::from(character)),
+                // YAML.pm misreads `\"` in the first key of a list item.
+                ..' ' | '"' | '\u{7F}' => quoted += &format!("\\x{:02x}", u32::from(character)),
                 '\u{80}'..='\u{9F}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}' => {
                     return Err(Error::invalid(
                         "Perl's YAML modules have no escape for this control character; remove it",

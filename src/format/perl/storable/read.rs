@@ -24,6 +24,7 @@ pub fn read(bytes: &[u8]) -> Result<(Graph, Image)> {
 /// `nfreeze` writes only two bytes of header, so all of the head must be a hash or an array.
 pub fn is_start_of_image(head: &[u8]) -> bool {
     let mut reader = Reader::new(head);
+    (reader.most_items, reader.longest_key) = (1 << 24, 1 << 10);
     if reader.header().is_err() {
         return false;
     }
@@ -50,12 +51,24 @@ struct Reader<'a> {
     seen: Vec<Option<Item>>,
     classes: Vec<Name>,
     open_items: usize,
+    /// Lower while guessing, when bytes are more likely another format than an unusual image.
+    most_items: usize,
+    longest_key: usize,
 }
 
 impl<'a> Reader<'a> {
     fn new(bytes: &'a [u8]) -> Self {
         let (graph, image) = Default::default();
-        Self { cursor: Cursor::new(bytes), graph, image, seen: Vec::new(), classes: Vec::new(), open_items: 0 }
+        Self {
+            cursor: Cursor::new(bytes),
+            graph,
+            image,
+            seen: Vec::new(),
+            classes: Vec::new(),
+            open_items: 0,
+            most_items: limits::MAX_BYTES,
+            longest_key: limits::MAX_BYTES,
+        }
     }
 
     fn header(&mut self) -> Result<()> {
@@ -94,8 +107,12 @@ impl<'a> Reader<'a> {
     }
 
     fn length(&mut self, is_long: bool) -> Result<usize> {
+        self.length_up_to(limits::MAX_BYTES, is_long)
+    }
+
+    fn length_up_to(&mut self, most: usize, is_long: bool) -> Result<usize> {
         let length = self.number(if is_long { 4 } else { 1 }, self.image.is_little_endian())?;
-        if length > limits::MAX_BYTES as u64 {
+        if length > most as u64 {
             return Err(self.cursor.damaged("an impossible length"));
         }
         Ok(length as usize)
@@ -157,10 +174,6 @@ impl<'a> Reader<'a> {
             return self.classes.get(number).cloned().ok_or_else(|| self.cursor.damaged("an unknown class"));
         }
         let class = Name::from_bytes(self.sized(is_long)?);
-        // Storable has the same bound, and each object of the class repeats the name in a view.
-        if class.text.len() > 2048 {
-            return Err(self.cursor.damaged("an impossible class"));
-        }
         self.classes.push(class.clone());
         Ok(class)
     }
@@ -217,7 +230,7 @@ impl<'a> Reader<'a> {
         let id = self.numbered(Node::Container(container.clone()));
         let has_flags = code == code::HASH_WITH_FLAGS;
         let mut flags = HashFlags { of_hash: if has_flags { self.cursor.byte()? } else { 0 }, ..HashFlags::default() };
-        for _ in 0..self.length(true)? {
+        for _ in 0..self.length_up_to(self.most_items, true)? {
             let (target, is_weak) = match self.item()? {
                 Item::Reference { to, is_weak } => (to, is_weak),
                 Item::Itself(id) if self.graph[id].class().is_some() || self.graph.container(id).is_some() => {
@@ -249,7 +262,8 @@ impl<'a> Reader<'a> {
             return Err(graph::unsupported("a hash key that is not a string"));
         }
         let start = self.cursor.at;
-        let bytes = self.sized(true)?;
+        let length = self.length_up_to(self.longest_key, true)?;
+        let bytes = self.cursor.take(length)?;
         let name = match flags {
             _ if flags & key_flag::UTF8 != 0 => Name::from_utf8(bytes)?,
             _ if flags & key_flag::WAS_UTF8 != 0 => Name::new(latin1_text(bytes), StringKind::Wide),
