@@ -75,6 +75,7 @@ fn what_a_stored_file_cannot_hold_is_refused() {
     assert_refused(edit(&open("ini", INI), &[set("db/pool", "{}")]), "key db/pool: this format cannot nest");
     assert_refused(edit(&open("ini", INI), &[set("name", r#""a\nb""#)]), "key name: an INI value is one line");
     assert_refused(edit(&open("env", ENV), &[set("a-b", "1")]), "key a-b: not a name in this format; use a_b");
+    assert_refused(edit(&open("ini", "a = 1\n\u{FEFF}b = 2\n"), &[remove("a")]), "would not read back");
     assert_refused(encode("env", &json(r#"{"a_b": 1, "a": {"b": 2}}"#)), "key a/b: would be named a_b");
     assert_refused(encode("env", &json(r#"{"RANDOM": 1}"#)), "key RANDOM");
     assert_refused(encode("env", &json(NESTED)), "key nul: a shell variable cannot hold");

@@ -78,11 +78,11 @@ pub fn spell_scalar(syntax: &dyn Syntax, scalar: &Value, replaces: &str) -> Resu
 
 impl Assignments {
     pub fn open(syntax: &'static dyn Syntax, bytes: Bytes) -> Result<Arc<dyn Document>> {
-        let text = DecodedText::decode(&bytes)?;
-        Ok(Arc::new(Self::read(syntax, bytes, text)?))
+        Ok(Arc::new(Self::read(syntax, bytes)?))
     }
 
-    fn read(syntax: &'static dyn Syntax, bytes: Bytes, text: DecodedText) -> Result<Self> {
+    fn read(syntax: &'static dyn Syntax, bytes: Bytes) -> Result<Self> {
+        let text = DecodedText::decode(&bytes)?;
         let source = text.as_str();
         if let Some(at) = source.find('\0') {
             return Err(Error::invalid("a NUL character is not text").at_offset(source.as_bytes(), at));
@@ -144,8 +144,8 @@ impl Document for Assignments {
         if lacks_newline && new.ends_with(newline) {
             new.truncate(new.len() - newline.len());
         }
-        let (bytes, text) = self.text.successor(new)?;
-        let next = Self::read(self.syntax, bytes, text)?;
+        let (bytes, _) = self.text.successor(new)?;
+        let next = Self::read(self.syntax, bytes)?;
         if !has_same_text(&delta.apply(&self.value)?, &next.value) {
             return Err(Error::invalid("the file would not read back as changed; make this change in the file's text"));
         }
