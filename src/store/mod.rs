@@ -3,6 +3,7 @@
 //! to the store, and the empty path is its top folder.
 
 pub mod etcd;
+pub mod local;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -68,6 +69,8 @@ pub enum Expected<'a> {
 /// Lets a journal record the instant at which a replacement happens. Stores without a local
 /// folder have no journal and never call it.
 pub trait Witness {
+    /// Makes the staged file's name one that no other replacement uses.
+    fn label(&self) -> &str;
     /// The new version is durable at `staged`, and has replaced the file once that name is gone.
     fn staged(&mut self, staged: &Path) -> Result<()>;
     /// The replacement did not happen, and `staged` is about to be removed.

@@ -1,0 +1,84 @@
+//! The `FILE.lock` protocol of Hash::Persistent: flock the lock file, check that its name still
+//! leads to what was locked, and unlink it before unlocking.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::replace::give_access;
+use super::{if_present, meta_of};
+use crate::error::{Error, ErrorKind, Result};
+
+/// Marks the lock files we made. Others stay in place: `flock(1)` relies on its file never going
+/// away, and a `.lock` file may hold someone's data.
+const MARK: &[u8] = b"persistfs\n";
+const LONGEST_PAUSE_MICROS: u64 = 4000;
+
+pub struct FileLock {
+    path: PathBuf,
+    file: File,
+}
+
+/// Whether a `.lock` file of this size is nothing but a lock.
+pub fn is_bare_lock(size: u64) -> bool {
+    size == 0 || size == MARK.len() as u64
+}
+
+pub fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
+    let mut path = guarded.as_os_str().to_owned();
+    path.push(".lock");
+    let path = PathBuf::from(path);
+    let started = Instant::now();
+    let mut held: Option<File> = None;
+    loop {
+        let Some(file) = held.take().map_or_else(|| open_or_create(&path, guarded), |file| Ok(Some(file)))? else {
+            continue;
+        };
+        match file.try_lock() {
+            Ok(()) if if_present(path.symlink_metadata())?.map(|named| named.ino()) == Some(file.metadata()?.ino()) => {
+                return Ok(FileLock { path, file });
+            }
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) if started.elapsed() < timeout => {
+                held = Some(file);
+                std::thread::sleep(Duration::from_micros(fastrand::u64(100..LONGEST_PAUSE_MICROS)));
+            }
+            Err(TryLockError::WouldBlock) => {
+                let cause = format!("another program holds {}; try again, or raise --lock-timeout", path.display());
+                return Err(Error::new(ErrorKind::Locked, cause));
+            }
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+}
+
+/// `None` if the file went away between the two attempts.
+fn open_or_create(path: &Path, guarded: &Path) -> io::Result<Option<File>> {
+    match File::options().read(true).write(true).create_new(true).mode(0o644).open(path) {
+        Ok(mut file) => {
+            // Whoever may write the file must be able to open its lock. Neither step is vital.
+            let _ = guarded.metadata().and_then(|metadata| give_access(&file, meta_of(guarded, &metadata).access));
+            if file.write_all(MARK).is_err() {
+                let _ = file.set_len(MARK.len() as u64);
+            }
+            Ok(Some(file))
+        }
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            if_present(File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+impl Drop for FileLock {
+    fn drop(&mut self) {
+        let mut content = [0; MARK.len() + 1];
+        let length = self.file.read_at(&mut content, 0).unwrap_or(0);
+        // On a full disk the mark is a hole of the same length.
+        if length == MARK.len() && (content.starts_with(MARK) || content.iter().all(|byte| *byte == 0)) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The commit protocol: write a temporary file beside the real one, give it the same owner, mode
+//! and attributes, fsync it, check that the real one is unchanged, rename, fsync the folder.
+
+use std::ffi::OsString;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, RenameFlags, XattrFlags};
+use rustix::io::Errno;
+
+use super::{if_present, meta_of};
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::{Access, Expected, Meta, Stored, Witness};
+
+pub const STAGED_SUFFIX: &str = ".persistfs-tmp";
+/// The kernel's bound on a list of attribute names, and on one value.
+const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
+
+/// The file that a temporary file of this name was to replace, unless a journal answers for it.
+pub fn staged_for(name: &str) -> Option<&str> {
+    name.strip_prefix('.')?.strip_suffix(STAGED_SUFFIX)?.strip_suffix(".next")
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+/// The caller holds the file's lock, which makes the temporary file's fixed name safe.
+pub fn replace(
+    target: &Path,
+    expected: Expected<'_>,
+    bytes: &[u8],
+    mut witness: Option<&mut dyn Witness>,
+    still_holds: impl Fn(&Stored) -> Result<bool>,
+) -> Result<Option<Meta>> {
+    let staged = staged_path(target, witness.as_ref().map_or("next", |witness| witness.label()));
+    let create = || File::options().write(true).create_new(true).mode(0o600).open(&staged);
+    let mut file = match create() {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            abandon(&staged, &mut witness)?;
+            create()?
+        }
+        created => created?,
+    };
+    let mut put_in_place = || -> Result<bool> {
+        file.write_all(bytes)?;
+        match expected {
+            Expected::Absent(access) => give_access(&file, access)?,
+            Expected::Version(_) => copy_attributes(target, &file)?,
+        }
+        file.sync_all()?;
+        witness.as_mut().map_or(Ok(()), |witness| witness.staged(&staged))?;
+        Ok(match expected {
+            Expected::Absent(_) => rename_if_absent(&staged, target)?,
+            Expected::Version(version) => still_holds(version)? && fs::rename(&staged, target).map(|()| true)?,
+        })
+    };
+    let outcome = put_in_place();
+    if !matches!(outcome, Ok(true)) {
+        let abandoned = abandon(&staged, &mut witness);
+        return outcome.and(abandoned).map(|()| None);
+    }
+    let meta = meta_of(target, &file.metadata()?);
+    sync_parent(target).map_err(|error| {
+        Error::from(error).with_advice("the new version is in place but may not survive a power cut")
+    })?;
+    Ok(Some(meta))
+}
+
+fn staged_path(target: &Path, label: &str) -> PathBuf {
+    let mut name = OsString::from(".");
+    name.push(target.file_name().unwrap_or_default());
+    name.push(format!(".{label}{STAGED_SUFFIX}"));
+    target.with_file_name(name)
+}
+
+/// The file stays if the witness cannot take note, since its absence would mean success.
+fn abandon(staged: &Path, witness: &mut Option<&mut dyn Witness>) -> Result<()> {
+    witness.as_mut().map_or(Ok(()), |witness| witness.abandoned())?;
+    if_present(fs::remove_file(staged))?;
+    Ok(())
+}
+
+fn rename_if_absent(from: &Path, to: &Path) -> io::Result<bool> {
+    match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        Ok(()) => Ok(true),
+        Err(Errno::EXIST) => Ok(false),
+        // Some network filesystems know no flags.
+        Err(Errno::INVAL) if to.symlink_metadata().is_ok() => Ok(false),
+        Err(Errno::INVAL) => fs::rename(from, to).map(|()| true),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// Only root can give a new file away; anyone else's new file is their own.
+pub(super) fn give_access(file: &File, access: Access) -> io::Result<()> {
+    if rustix::process::geteuid().is_root() {
+        fchown(file, Some(access.uid), Some(access.gid))?;
+    }
+    file.set_permissions(Permissions::from_mode(access.mode))
+}
+
+fn copy_attributes(from: &Path, to: &File) -> Result<()> {
+    // If the file has vanished, the check before the rename reports the conflict.
+    let Some(old) = if_present(from.metadata())? else { return Ok(()) };
+    let new = to.metadata()?;
+    if (old.uid(), old.gid()) != (new.uid(), new.gid()) {
+        fchown(to, Some(old.uid()), Some(old.gid())).map_err(|error| {
+            let cause = format!(
+                "a new version could not keep the owner {}:{} ({error}); mount as that user or as root",
+                old.uid(),
+                old.gid()
+            );
+            Error::new(ErrorKind::NotPermitted, cause)
+        })?;
+    }
+    // An ACL inherited from the folder could let in users whom the old file kept out.
+    let _ = rustix::fs::fremovexattr(to, "system.posix_acl_access");
+    if rustix::fs::listxattr(from, &mut [0u8; 0]).is_ok_and(|size| size > 0) {
+        let (mut names, mut value) = (vec![0u8; MAX_ATTRIBUTE_BYTES], vec![0u8; MAX_ATTRIBUTE_BYTES]);
+        let length = rustix::fs::listxattr(from, &mut names[..])?;
+        for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+            let copied = rustix::fs::getxattr(from, name, &mut value[..])
+                .and_then(|length| rustix::fs::fsetxattr(to, name, &value[..length], XattrFlags::empty()));
+            // Security labels are the system's to give, and it may refuse to take ours.
+            if !name.starts_with(b"security.") {
+                copied?;
+            }
+        }
+    }
+    Ok(to.set_permissions(old.permissions())?)
+}

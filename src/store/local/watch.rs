@@ -1,0 +1,164 @@
+//! `Watcher`: reports changes in the folders that were asked for. It listens to inotify, and looks
+//! for itself where inotify is missing or blind: on network filesystems and behind symlinks.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use super::{is_own_name, revision_of};
+use crate::error::Result;
+use crate::store::{Event, EventSink, Revision};
+
+const LOOK_EVERY: Duration = Duration::from_millis(30);
+/// A file being rewritten in place is reported when it is closed, or else after this long, so that
+/// the moment when it is empty usually goes unseen.
+const SETTLE_TIME: Duration = Duration::from_millis(40);
+/// NFS, SMB (three kinds), FUSE, 9p and Ceph, where other machines' changes raise no event.
+const REMOTE_FILESYSTEMS: [u32; 7] = [0x6969, 0x517B, 0xFF53_4D42, 0xFE53_4D42, 0x6573_5546, 0x0102_1997, 0x00C3_6400];
+
+type Revisions = HashMap<PathBuf, Option<Revision>>;
+
+pub struct Watcher {
+    root: PathBuf,
+    inotify: Mutex<Option<Inotify>>,
+    watches: Option<Mutex<(inotify::Watches, HashMap<WatchDescriptor, PathBuf>)>>,
+    polled_folders: Mutex<HashMap<PathBuf, Revisions>>,
+    links: Mutex<Revisions>,
+}
+
+impl Watcher {
+    pub fn new(root: PathBuf, poll: bool) -> Arc<Self> {
+        let inotify = (!poll).then(Inotify::init).and_then(|inotify| {
+            inotify.inspect_err(|error| log::info!("inotify is unavailable ({error}), so the store is polled")).ok()
+        });
+        let watches = inotify.as_ref().map(|inotify| Mutex::new((inotify.watches(), HashMap::new())));
+        Arc::new(Self {
+            root,
+            inotify: Mutex::new(inotify),
+            watches,
+            polled_folders: Mutex::default(),
+            links: Mutex::default(),
+        })
+    }
+
+    pub fn watch(&self, folder: &Path) {
+        let full = self.root.join(folder);
+        let is_remote =
+            rustix::fs::statfs(&full).is_ok_and(|found| REMOTE_FILESYSTEMS.contains(&(found.f_type as u32)));
+        if let Some(watches) = self.watches.as_ref().filter(|_| !is_remote) {
+            let (watches, folders) = &mut *watches.lock();
+            let writes = WatchMask::MODIFY | WatchMask::CLOSE_WRITE | WatchMask::ATTRIB;
+            let names = WatchMask::CREATE | WatchMask::DELETE | WatchMask::MOVE;
+            if let Ok(descriptor) = watches.add(&full, writes | names | WatchMask::EXCL_UNLINK) {
+                folders.insert(descriptor, folder.to_owned());
+                return;
+            }
+        }
+        self.polled_folders.lock().entry(folder.to_owned()).or_insert_with(|| self.look_at(folder));
+    }
+
+    pub fn follow_link(&self, path: &Path) {
+        self.links.lock().entry(path.to_owned()).or_insert_with(|| self.revision(path));
+    }
+
+    pub fn start(self: &Arc<Self>, sink: EventSink) -> Result<()> {
+        let (watcher, inotify) = (Arc::downgrade(self), self.inotify.lock().take());
+        std::thread::Builder::new().name("watch".into()).spawn(move || {
+            let mut listener = Listener { inotify, being_written: HashMap::new() };
+            let mut next_look = Instant::now();
+            while let Some(watcher) = watcher.upgrade() {
+                let mut events = listener.listen(&watcher);
+                let started = Instant::now();
+                if started >= next_look {
+                    watcher.look(&mut events);
+                    // A huge folder is looked at less often rather than all the time.
+                    next_look = started + (started.elapsed() * 4).max(LOOK_EVERY / 2);
+                }
+                events.dedup();
+                events.into_iter().for_each(|event| sink(event));
+            }
+        })?;
+        Ok(())
+    }
+
+    fn revision(&self, path: &Path) -> Option<Revision> {
+        let metadata = self.root.join(path).metadata().ok()?;
+        // A folder's times move with its entries, which are reported by themselves.
+        Some(if metadata.is_dir() {
+            Revision(std::os::unix::fs::MetadataExt::ino(&metadata).into())
+        } else {
+            revision_of(&metadata)
+        })
+    }
+
+    fn look_at(&self, folder: &Path) -> Revisions {
+        let entries = std::fs::read_dir(self.root.join(folder)).into_iter().flatten().flatten();
+        let paths =
+            entries.map(|entry| entry.file_name()).filter(|name| !is_own_name(name)).map(|name| folder.join(name));
+        paths.map(|path| (self.revision(&path), path)).map(|(revision, path)| (path, revision)).collect()
+    }
+
+    fn look(&self, events: &mut Vec<Event>) {
+        self.polled_folders.lock().retain(|folder, before| {
+            let now = self.look_at(folder);
+            let changed = now.iter().filter(|(path, revision)| before.get(*path) != Some(revision));
+            let removed = before.iter().filter(|(path, _)| !now.contains_key(*path));
+            events.extend(changed.chain(removed).map(|(path, _)| Event::Entry(path.clone())));
+            *before = now;
+            self.root.join(folder).is_dir()
+        });
+        self.links.lock().retain(|path, before| {
+            let now = self.revision(path);
+            if std::mem::replace(before, now) != now {
+                events.push(Event::Entry(path.clone()));
+            }
+            self.root.join(path).is_symlink()
+        });
+    }
+}
+
+struct Listener {
+    inotify: Option<Inotify>,
+    being_written: HashMap<PathBuf, Instant>,
+}
+
+impl Listener {
+    /// Waits a short while for events.
+    fn listen(&mut self, watcher: &Watcher) -> Vec<Event> {
+        let (Some(inotify), Some(watches)) = (&mut self.inotify, &watcher.watches) else {
+            std::thread::sleep(LOOK_EVERY);
+            return Vec::new();
+        };
+        let timeout = Timespec { tv_sec: 0, tv_nsec: LOOK_EVERY.subsec_nanos().into() };
+        let _ = rustix::event::poll(&mut [PollFd::new(inotify, PollFlags::IN)], Some(&timeout));
+        let mut events = Vec::new();
+        let mut buffer = [0; 16 << 10];
+        for event in inotify.read_events(&mut buffer).into_iter().flatten() {
+            let folders = &mut watches.lock().1;
+            if event.mask.contains(EventMask::Q_OVERFLOW) {
+                events.push(Event::Everything);
+            } else if event.mask.contains(EventMask::IGNORED) {
+                folders.remove(&event.wd);
+            } else if let Some(folder) = folders.get(&event.wd).filter(|_| !event.name.is_some_and(is_own_name)) {
+                let path = event.name.map_or_else(|| folder.clone(), |name| folder.join(name));
+                if event.mask.contains(EventMask::MODIFY) {
+                    self.being_written.entry(path).or_insert_with(Instant::now);
+                } else if !event.mask.contains(EventMask::CLOSE_WRITE) {
+                    events.push(Event::Entry(path));
+                } else if self.being_written.remove(&path).is_some() {
+                    events.push(Event::Rewritten(path));
+                } else {
+                    events.push(Event::Entry(path));
+                }
+            }
+        }
+        let settled = self.being_written.extract_if(|_, since| since.elapsed() >= SETTLE_TIME);
+        events.extend(settled.map(|(path, _)| Event::Rewritten(path)));
+        events
+    }
+}
