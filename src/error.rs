@@ -44,6 +44,7 @@ struct Details {
     file: Option<String>,
     line_and_column: Option<(usize, usize)>,
     keys_innermost_first: Vec<String>,
+    is_reported: bool,
 }
 
 impl Error {
@@ -54,6 +55,7 @@ impl Error {
             file: None,
             line_and_column: None,
             keys_innermost_first: Vec::new(),
+            is_reported: false,
         }))
     }
 
@@ -96,6 +98,16 @@ impl Error {
     pub fn with_kind(mut self, kind: ErrorKind) -> Self {
         self.0.kind = kind;
         self
+    }
+
+    /// Notes that the error has its line among the mount's reports, so that it gets no second one.
+    pub fn reported(mut self) -> Self {
+        self.0.is_reported = true;
+        self
+    }
+
+    pub fn is_reported(&self) -> bool {
+        self.0.is_reported
     }
 
     pub fn kind(&self) -> ErrorKind {

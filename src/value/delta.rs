@@ -61,9 +61,8 @@ pub enum ListChange {
 /// What turns `old` into `new`; `None` if they are equal. The order of kept keys is not a change.
 pub fn diff(old: &Value, new: &Value) -> Option<Delta> {
     match (old, new) {
-        _ if old.is_identical(new) => None,
+        _ if old.is_plainly_same(new) => None,
         _ if old.class() != new.class() => Some(Delta::Replace(new.clone())),
-        (Value::Map(old), Value::Map(new)) if old.is_plainly_equal(new) => None,
         (Value::Map(old), Value::Map(new)) => {
             Some(diff_maps(old, new)).filter(|changes| !changes.is_empty()).map(Delta::Map)
         }

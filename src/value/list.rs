@@ -126,6 +126,10 @@ impl List {
         self.0.is_identical(&other.0)
     }
 
+    pub(super) fn is_plainly_equal(&self, other: &Self) -> bool {
+        self.0.is_plainly_equal(&other.0)
+    }
+
     pub(super) fn is_read(&self) -> bool {
         self.0.if_read().is_some()
     }

@@ -93,6 +93,31 @@ impl Value {
         usize::from(self.is_container()) + self.children().map(|(_, child)| child.depth()).max().unwrap_or(0)
     }
 
+    pub fn child_count(&self) -> usize {
+        match self {
+            Self::List(list) => list.len(),
+            Self::Map(map) => map.len(),
+            _ => 0,
+        }
+    }
+
+    pub fn with_class(self, class: Option<Text>) -> Self {
+        match self {
+            Self::List(list) => Self::List(list.with_class(class)),
+            Self::Map(map) => Self::Map(map.with_class(class)),
+            scalar => scalar,
+        }
+    }
+
+    /// Like `is_identical`, but also true for containers that stand unchanged on the same text.
+    pub fn is_plainly_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::List(one), Self::List(other)) => one.is_plainly_equal(other),
+            (Self::Map(one), Self::Map(other)) => one.is_plainly_equal(other),
+            _ => self == other,
+        }
+    }
+
     /// Whether both are the same scalar or the same shared container. Never looks inside one.
     pub fn is_identical(&self, other: &Self) -> bool {
         match (self, other) {

@@ -1,0 +1,163 @@
+//! Replacing, renaming and removing a hash's file, each under the store's lock.
+
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::contents::Contents;
+use super::journal::Journal;
+use super::load::Check;
+use super::{Hash, State, Touched, Turn};
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::{Access, Expected, Stored, Witness};
+
+/// Losing a race is not waiting for a lock, so it gets this long even with `--lock-timeout 0`.
+const MIN_RETRY_TIME: Duration = Duration::from_secs(5);
+
+type Change<'a> = &'a dyn Fn(&State) -> Result<Contents>;
+
+impl Hash {
+    /// Puts all changes in the file, durably.
+    pub fn commit(&self) -> Result<()> {
+        // Taking the turn waits out a change that is being made.
+        let has_journal = self.turn.lock().journal.is_some();
+        if !has_journal && self.state.lock().uncommitted() == 0 {
+            return Ok(());
+        }
+        let outcome = self.commit_with(None);
+        if let Err(error) = &outcome {
+            let mut state = self.state.lock();
+            let is_news = state.commit_failure.replace(error.clone()).is_none_or(|known| known.kind() != error.kind());
+            let owner = state.meta.access.uid;
+            drop(state);
+            if is_news {
+                let error = error
+                    .clone()
+                    .with_advice("the changes are kept for another try, or `persistfs rollback` drops them");
+                self.services.reports.refuse(&error, owner, None, self.is_secret());
+            }
+        }
+        outcome.map_err(Error::reported)
+    }
+
+    /// Runs `attempt` on the file's latest version until it meets no conflict and gives `true`.
+    fn exclusively(&self, mut attempt: impl FnMut(&mut Turn) -> Result<bool>) -> Result<()> {
+        let (started, timeout) = (Instant::now(), self.services.settings.lock_timeout);
+        let busy = |cause: &str| Error::new(ErrorKind::Locked, cause).in_file(self.path());
+        // The holder's own wait is bounded, so ours is too; with no time left we still try once.
+        let _gate = self.gate.lock();
+        let _lock = self.services.store.lock(&self.path(), timeout.saturating_sub(started.elapsed()))?;
+        let mut turn = self.turn.lock();
+        let deadline = Instant::now() + timeout.max(MIN_RETRY_TIME);
+        for tries in 0u64.. {
+            self.reload(&mut turn, if tries == 0 { Check::Revision } else { Check::Content })?;
+            if attempt(&mut turn).map_err(|error| error.in_file(self.path()))? {
+                break;
+            }
+            if Instant::now() > deadline {
+                return Err(busy("other writers keep changing the file; try again"));
+            }
+            std::thread::sleep(Duration::from_micros(fastrand::u64(..=tries.min(20) * 500)));
+        }
+        Ok(())
+    }
+
+    /// Commits what is pending together with `change`. If that fails, `change` was not made.
+    pub(super) fn commit_with(&self, change: Option<Change<'_>>) -> Result<()> {
+        self.exclusively(|turn| {
+            let started = Instant::now();
+            let state = self.state.lock();
+            let contents = change.map_or_else(|| state.writable_contents().cloned(), |change| change(&state))?;
+            let (path, stored, access) = (state.path.clone(), state.stored.clone(), state.meta.access);
+            drop(state);
+
+            let version = contents.render()?;
+            let bytes = version.document.bytes().clone();
+            let stored = match stored {
+                Some(stored) if stored.bytes == bytes => stored,
+                stored => {
+                    let expected = stored.as_ref().map_or(Expected::Absent(access), Expected::Version);
+                    let witness = turn.journal.as_mut().map(|journal| journal as &mut dyn Witness);
+                    let Some(meta) = self.services.store.replace(&path, expected, &bytes, witness)? else {
+                        return Ok(false);
+                    };
+                    Stored { bytes, meta }
+                }
+            };
+            self.end_journal(turn);
+            let known = contents.base.document.warnings();
+            let warnings: Vec<String> =
+                version.document.warnings().iter().filter(|new| !known.contains(new)).cloned().collect();
+            self.install(Some(Contents::clean(version)), |state| {
+                (state.fault, state.commit_failure, state.last_commit) = (None, None, Some(SystemTime::now()));
+                state.set_stored(stored);
+            });
+            warnings.iter().for_each(|warning| self.warn(warning));
+            if change.is_some() {
+                turn.burst.committed(started.elapsed());
+            }
+            Ok(true)
+        })
+    }
+
+    /// A journal that stays behind does no harm: it has witnessed the commit.
+    fn end_journal(&self, turn: &mut Turn) {
+        if let Some(Err(error)) = turn.journal.take().map(Journal::discard) {
+            log::warn!("{error}");
+        }
+    }
+
+    /// Removes the file if `may_go` accepts its value.
+    pub(super) fn remove(&self, may_go: impl Fn(&crate::value::Value) -> Result<()>) -> Result<()> {
+        self.check_writable()?;
+        // Replaying a journal must not bring the file back.
+        self.commit_journal()?;
+        self.exclusively(|turn| {
+            let state = self.state.lock();
+            may_go(&state.writable_contents()?.current)?;
+            let (path, revision) = (state.path.clone(), state.stored.as_ref().map(|stored| stored.meta.revision));
+            drop(state);
+            if !revision.map_or(Ok(true), |revision| self.services.store.remove(&path, revision))? {
+                return Ok(false);
+            }
+            self.end_journal(turn);
+            self.install(None, |state| (state.stored, state.commit_failure) = (None, None));
+            Ok(true)
+        })
+    }
+
+    /// Commits what the journal holds, leaving changes that are only staged.
+    pub fn commit_journal(&self) -> Result<()> {
+        let has_journal = self.turn.lock().journal.is_some();
+        if has_journal { self.commit() } else { Ok(()) }
+    }
+
+    pub(super) fn rename(&self, to: &Path) -> Result<()> {
+        self.check_writable()?;
+        loop {
+            self.commit_journal()?;
+            let _gate = self.gate.lock();
+            let _lock = self.services.store.lock(&self.path(), self.services.settings.lock_timeout)?;
+            // A journal names its file, so none may be open across the rename.
+            let turn = self.turn.lock();
+            if turn.journal.is_none() {
+                self.services.store.rename(&self.path(), to)?;
+                self.state.lock().path = to.to_owned();
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn set_access(&self, access: Access) -> Result<()> {
+        self.check_writable()?;
+        if access == self.access_and_time().0 {
+            return Ok(());
+        }
+        // With the turn, no commit is between copying the old mode and renaming.
+        let turn = self.turn.lock();
+        self.services.store.set_access(&self.path(), access)?;
+        drop(turn);
+        self.refresh(Check::Revision)?;
+        self.notify(&Touched::everything());
+        Ok(())
+    }
+}

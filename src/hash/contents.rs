@@ -1,0 +1,65 @@
+//! `Contents`: a hash's data as three layers: the file, a document staged to replace it, and the
+//! value with all changes. Everything here is pure; `load`, `edit` and `commit` do the I/O.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::format::Document;
+use crate::limits;
+use crate::value::{KeyPath, Value, diff, merge};
+
+/// A document, and its value with the list numbers that the mount shows.
+#[derive(Clone)]
+pub struct Version {
+    pub document: Arc<dyn Document>,
+    pub value: Value,
+}
+
+#[derive(Clone)]
+pub struct Contents {
+    pub base: Version,
+    pub staged: Option<Version>,
+    /// Whether `staged` has text that a user saved, and so more than its value to lose.
+    pub is_verbatim: bool,
+    pub current: Value,
+    pub uncommitted: usize,
+}
+
+impl Version {
+    pub fn new(document: Arc<dyn Document>) -> Self {
+        Self { value: document.value().clone(), document }
+    }
+}
+
+impl Contents {
+    pub fn clean(base: Version) -> Self {
+        Self { current: base.value.clone(), base, staged: None, is_verbatim: false, uncommitted: 0 }
+    }
+
+    /// The file as it would be with all changes.
+    pub fn render(&self) -> Result<Version> {
+        let from = self.staged.as_ref().unwrap_or(&self.base);
+        let Some(delta) = diff(&from.value, &self.current) else {
+            return Ok(Version { document: from.document.clone(), value: self.current.clone() });
+        };
+        let document = from.document.edit(&delta)?;
+        limits::check_size(document.bytes().len() as u64)?;
+        if *document.value() == self.current {
+            return Ok(Version { document, value: self.current.clone() });
+        }
+        // The format spread the change through an anchor, or lacks a type.
+        let mut version = Version::new(document);
+        version.value.restore_numbers(&self.current.irregular_numbers());
+        Ok(version)
+    }
+
+    /// Our changes on top of another writer's version, and where the two collided.
+    pub fn onto(&self, theirs: Version) -> (Self, Vec<KeyPath>) {
+        if self.uncommitted == 0 {
+            return (Self::clean(theirs), Vec::new());
+        }
+        let merged = merge(&self.base.value, &self.current, &theirs.value);
+        let staged = self.staged.clone().filter(|_| self.is_verbatim);
+        (Self { base: theirs, staged, current: merged.value, ..*self }, merged.conflicts)
+    }
+}

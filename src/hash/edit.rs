@@ -1,0 +1,187 @@
+//! Changing a hash: each change is staged, journaled or committed, as the commit mode says.
+
+use std::sync::atomic::Ordering;
+use std::time::{Instant, SystemTime};
+
+use super::contents::Contents;
+use super::journal::Journal;
+use super::load::Check;
+use super::{CommitMode, Hash, State, Touched, Turn};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::Claim;
+use crate::limits;
+use crate::value::{List, Map, Op, Step, Value};
+
+/// A value with more parts or bytes than this is checked by really editing the file.
+const SMALL_VALUE_PARTS: usize = 256;
+const SMALL_VALUE_BYTES: usize = 64 << 10;
+
+impl Hash {
+    /// Applies the operations that `plan` derives from the current value, all or none. `plan` runs
+    /// again whenever another writer got in first, and must not call back into this hash.
+    pub fn edit(&self, plan: impl Fn(&Value) -> Result<Vec<Op>>) -> Result<()> {
+        let arrived = Instant::now();
+        self.check_writable()?;
+        drop(self.loaded_state()?);
+        if self.try_light_edit(arrived, &plan).map_err(|error| error.in_file(self.path()))? {
+            return Ok(());
+        }
+        self.rewrite(|state| {
+            let mut contents = state.writable_contents()?.clone();
+            for op in plan(&contents.current)? {
+                check_depth(&op)?;
+                contents.current.apply(&op)?;
+            }
+            Ok(contents)
+        })
+    }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        if self.services.settings.read_only || self.services.closed.load(Ordering::SeqCst) {
+            return Err(Error::new(ErrorKind::ReadOnly, "the mount is read-only or is ending").in_file(self.path()));
+        }
+        Ok(())
+    }
+
+    /// Makes a change at a cost that does not grow with the file, if the mode allows that now.
+    fn try_light_edit(&self, arrived: Instant, plan: impl Fn(&Value) -> Result<Vec<Op>>) -> Result<bool> {
+        let mode = self.services.settings.commit;
+        // Formats that take only some files can refuse a change for what else the file holds.
+        if mode == CommitMode::Close || matches!(self.codec.format.claim(), Claim::IfItOpens) {
+            return Ok(false);
+        }
+        let mut turn = self.turn.lock();
+        if mode == CommitMode::Auto && !(turn.burst.is_over_budget(arrived) && self.may_journal()) {
+            return Ok(false);
+        }
+        self.check_writable()?;
+        let state = self.state.lock();
+        let contents = state.writable_contents()?;
+        let ops = plan(&contents.current)?;
+        if !ops.iter().all(|op| is_light(op) && contents.current.accepts(op)) || !are_independent(&ops) {
+            return Ok(false);
+        }
+        ops.iter().try_for_each(|op| self.check_storable(contents, op))?;
+        let mut touched = Vec::new();
+        ops.iter().for_each(|op| Touched::by_op(&contents.current, op, &mut touched));
+        drop(state);
+        if ops.is_empty() {
+            return Ok(true);
+        }
+        if mode == CommitMode::Auto
+            && let Err(error) = self.write_journal(&mut turn, &ops)
+        {
+            log::debug!("{}: committing at once, without a journal: {error}", self.path().display());
+            return Ok(false);
+        }
+        let mut state = self.state.lock();
+        if let Some(contents) = &mut state.contents {
+            ops.iter().try_for_each(|op| contents.current.apply(op))?;
+            contents.uncommitted += 1;
+        }
+        state.mark_changed(SystemTime::now());
+        drop(state);
+        turn.burst.changed();
+        self.notify(&touched);
+        Ok(true)
+    }
+
+    /// After a failed commit, changes go straight to the file again, so that their callers hear of it.
+    fn may_journal(&self) -> bool {
+        self.services.journals.is_some() && !self.is_secret() && self.state.lock().commit_failure.is_none()
+    }
+
+    fn write_journal(&self, turn: &mut Turn, ops: &[Op]) -> Result<()> {
+        if turn.journal.is_none()
+            && let Some(area) = &self.services.journals
+        {
+            let (path, base) = {
+                let state = self.state.lock();
+                (state.path.clone(), state.good_contents()?.base.clone())
+            };
+            turn.journal = Some(Journal::begin(area, &path, &self.codec, &base)?);
+            self.services.journaled.lock().push(self.myself.clone());
+        }
+        turn.journal.as_mut().ok_or(ErrorKind::Unsupported)?.record(ops)
+    }
+
+    /// Asks the format whether it can hold the new key or value, by encoding just its branch.
+    fn check_storable(&self, contents: &Contents, op: &Op) -> Result<()> {
+        check_depth(op)?;
+        let (path, leaf) = match op {
+            Op::Set(path, value) => (path.as_slice(), value.clone()),
+            Op::Rename(path, to) => {
+                (&path[..path.len() - 1], Value::Map(Map::from_iter([(to.clone(), Value::string(""))])))
+            }
+            Op::Remove(_) => return Ok(()),
+        };
+        let branch = path.iter().rev().fold(leaf, |value, step| match step {
+            Step::Key(key) => Value::Map(Map::from_iter([(key.clone(), value)])),
+            Step::Item(_) => Value::List(List::from(vec![value])),
+        });
+        let format = contents.base.document.payload_format().unwrap_or(self.codec.format);
+        format.encode(&branch, &self.services.settings.keyring).map(drop)
+    }
+
+    /// Makes any change by editing the file's text: in memory in manual mode, else as a commit.
+    pub(super) fn rewrite(&self, change: impl Fn(&State) -> Result<Contents>) -> Result<()> {
+        // A repair cannot wait: until the file parses, nothing else can be staged on it.
+        if self.services.settings.commit != CommitMode::Manual || self.state.lock().fault.is_some() {
+            return self.commit_with(Some(&change));
+        }
+        let mut turn = self.turn.lock();
+        self.reload(&mut turn, Check::Revision)?;
+        let mut contents = change(&self.state.lock()).map_err(|error| error.in_file(self.path()))?;
+        let staged = contents.render().map_err(|error| error.in_file(self.path()))?;
+        if contents.uncommitted > 0 || staged.document.bytes() != contents.base.document.bytes() {
+            contents.uncommitted += 1;
+        }
+        contents.current = staged.value.clone();
+        contents.staged = Some(staged);
+        self.install(Some(contents), |_| {});
+        Ok(())
+    }
+
+    /// Drops uncommitted changes, and says how many there were.
+    pub fn rollback(&self) -> Result<usize> {
+        let mut turn = self.turn.lock();
+        // A journal that is working holds acknowledged changes, which are as good as committed.
+        if self.services.settings.commit != CommitMode::Manual && self.summary().commit_failure.is_none() {
+            return Ok(0);
+        }
+        let Some(contents) = self.state.lock().contents.clone() else { return Ok(0) };
+        turn.journal.take().map_or(Ok(()), Journal::discard)?;
+        self.install(Some(Contents::clean(contents.base)), |state| state.commit_failure = None);
+        self.reload(&mut turn, Check::Revision)?;
+        Ok(contents.uncommitted)
+    }
+}
+
+fn check_depth(op: &Op) -> Result<()> {
+    match op {
+        Op::Set(path, value) if !path.is_empty() => limits::check_depth(path.len() + value.depth()),
+        _ => Ok(()),
+    }
+}
+
+fn is_light(op: &Op) -> bool {
+    fn fits(value: &Value, parts: &mut usize) -> bool {
+        *parts += 1;
+        *parts <= SMALL_VALUE_PARTS
+            && value.scalar_bytes().len() <= SMALL_VALUE_BYTES
+            && value.children().all(|(_, child)| fits(child, parts))
+    }
+    match op {
+        Op::Set(_, value) => fits(value, &mut 0),
+        Op::Remove(_) | Op::Rename(..) => true,
+    }
+}
+
+/// Whether no operation can make a later one fail, which would leave half a change.
+fn are_independent(ops: &[Op]) -> bool {
+    match ops {
+        [] | [_] => true,
+        [one, other] => !one.path().starts_with(other.path()) && !other.path().starts_with(one.path()),
+        _ => false,
+    }
+}

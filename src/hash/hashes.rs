@@ -1,0 +1,285 @@
+//! `Hashes`: the open hashes of a mount, by file. It makes, renames and removes them, replays
+//! journals, and does the work that no caller waits for.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::journal::{Journal, Recovered};
+use super::load::Check;
+use super::{CommitMode, Hash, Observer, Reports, Services, Settings, State};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::format::{Bytes, Codec};
+use crate::store::local::workspace::Area;
+use crate::store::{Access, EntryKind, Expected, Meta, Revision, Store};
+use crate::value::Value;
+use crate::workers::Workers;
+
+/// How long a burst may run ahead of its file.
+const MAX_JOURNAL_AGE: Duration = Duration::from_millis(600);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const IDLE_TIME: Duration = Duration::from_secs(30);
+/// Smaller hashes stay loaded while their directory is known, as the last good state.
+const UNLOAD_BYTES: u64 = 64 << 10;
+
+pub struct Hashes {
+    services: Arc<Services>,
+    open: Mutex<HashMap<PathBuf, Arc<Hash>>>,
+    next_id: AtomicU64,
+    workers: Workers,
+}
+
+impl Hashes {
+    pub fn new(store: Arc<dyn Store>, settings: Settings, reports: Arc<Reports>) -> Self {
+        let services = Services {
+            journals: store.local_folder().map(|folder| Area::new(folder, "journal")),
+            store,
+            settings,
+            reports,
+            observer: OnceLock::new(),
+            closed: AtomicBool::new(false),
+            journaled: Mutex::default(),
+        };
+        Self {
+            services: Arc::new(services),
+            open: Mutex::default(),
+            next_id: AtomicU64::new(0),
+            workers: Workers::default(),
+        }
+    }
+
+    pub fn observe(&self, observer: Weak<dyn Observer>) {
+        let _ = self.services.observer.set(observer);
+    }
+
+    /// The hash in the file at `path`, up to date with it. Parses nothing that was not in use.
+    pub fn open(&self, path: &Path, codec: &Codec) -> Result<Arc<Hash>> {
+        let meta =
+            self.services.store.stat(path)?.filter(|meta| meta.kind == EntryKind::File).ok_or(ErrorKind::NotFound)?;
+        let hash = self.register(path, codec, meta);
+        // While a commit has the turn, the newer file is most likely its own.
+        if hash.state.lock().meta != meta && !hash.turn.is_locked() {
+            // A file that cannot be read still has a name; its readers hear why.
+            let _ = hash.refresh(Check::Revision);
+        }
+        Ok(hash)
+    }
+
+    fn register(&self, path: &Path, codec: &Codec, meta: Meta) -> Arc<Hash> {
+        let mut open = self.open.lock();
+        if let Some(hash) = open.get(path).filter(|hash| hash.codec == *codec) {
+            return hash.clone();
+        }
+        let state = State {
+            path: path.to_owned(),
+            meta,
+            stored: None,
+            fault: None,
+            contents: None,
+            version: 0,
+            modified: meta.modified,
+            last_used: Instant::now(),
+            last_commit: None,
+            commit_failure: None,
+            cursors: Vec::new(),
+            views: super::view::Cache::default(),
+        };
+        let hash = Arc::new_cyclic(|myself| Hash {
+            id: self.next_id.fetch_add(1, Ordering::Relaxed),
+            myself: myself.clone(),
+            codec: codec.clone(),
+            services: self.services.clone(),
+            gate: Mutex::default(),
+            turn: Mutex::default(),
+            state: Mutex::new(state),
+            queued_reload: AtomicU8::new(0),
+            is_committing_in_background: AtomicBool::new(false),
+            made_here: OnceLock::new(),
+        });
+        open.insert(path.to_owned(), hash.clone());
+        hash
+    }
+
+    pub fn get(&self, path: &Path) -> Option<Arc<Hash>> {
+        self.open.lock().get(path).cloned()
+    }
+
+    /// The open hashes in `folder` and below.
+    pub fn under(&self, folder: &Path) -> Vec<Arc<Hash>> {
+        self.open.lock().iter().filter(|(path, _)| path.starts_with(folder)).map(|(_, hash)| hash.clone()).collect()
+    }
+
+    /// Makes a new file, at once in every commit mode, if `text` parses.
+    pub fn create(&self, path: &Path, codec: &Codec, text: &Bytes, access: Access) -> Result<Arc<Hash>> {
+        let Services { store, settings, .. } = &*self.services;
+        codec.open(text.clone(), &settings.keyring)?;
+        let lock = store.lock(path, settings.lock_timeout)?;
+        let exists = || {
+            Error::new(ErrorKind::Exists, "another writer made this file meanwhile; save again to replace it")
+                .in_file(path)
+        };
+        store.replace(path, Expected::Absent(access), text, None)?.ok_or_else(exists)?;
+        drop(lock);
+        self.open(path, codec).inspect(|hash| _ = hash.made_here.set(Instant::now()))
+    }
+
+    /// Removes a hash's file if `may_go` accepts its value.
+    pub fn remove(&self, hash: &Hash, may_go: impl Fn(&Value) -> Result<()>) -> Result<()> {
+        hash.remove(may_go)?;
+        let path = hash.path();
+        self.open.lock().remove(&path);
+        Ok(())
+    }
+
+    pub fn rename(&self, hash: &Arc<Hash>, to: &Path) -> Result<()> {
+        let from = hash.path();
+        hash.rename(to)?;
+        let mut open = self.open.lock();
+        open.remove(&from);
+        open.insert(to.to_owned(), hash.clone());
+        Ok(())
+    }
+
+    /// Renames a folder, and the open hashes in it.
+    pub fn rename_folder(&self, from: &Path, to: &Path) -> Result<()> {
+        let mut hashes = self.under(from);
+        hashes.sort_by_key(|hash| hash.id);
+        hashes.iter().try_for_each(|hash| hash.commit_journal())?;
+        let _gates: Vec<_> = hashes.iter().map(|hash| hash.gate.lock()).collect();
+        let turns: Vec<_> = hashes.iter().map(|hash| hash.turn.lock()).collect();
+        if turns.iter().any(|turn| turn.journal.is_some()) {
+            return Err(
+                Error::new(ErrorKind::Os(libc::EBUSY), "a hash in it is being written; try again").in_file(from)
+            );
+        }
+        self.services.store.rename(from, to)?;
+        let mut open = self.open.lock();
+        for hash in &hashes {
+            let path = &mut hash.state.lock().path;
+            open.remove(path.as_path());
+            *path = to.join(path.strip_prefix(from).unwrap_or(path));
+            open.insert(path.clone(), hash.clone());
+        }
+        Ok(())
+    }
+
+    /// Has a hash take in an outside change, in the background.
+    pub fn refresh_soon(&self, hash: Arc<Hash>, compare_content: bool) {
+        let check = if compare_content { Check::Content } else { Check::Revision };
+        if hash.queued_reload.fetch_max(check as u8, Ordering::SeqCst) != 0 {
+            return;
+        }
+        self.workers.run(move || {
+            // Events that come while a commit has the turn are all served by this one job.
+            drop(hash.turn.lock());
+            let is_thorough = hash.queued_reload.swap(0, Ordering::SeqCst) == Check::Content as u8;
+            if let Err(error) = hash.refresh(if is_thorough { Check::Content } else { Check::Revision }) {
+                hash.services.reports.refuse(&error, hash.access_and_time().0.uid, None, false);
+            }
+        });
+    }
+
+    /// Replays what dead daemons had acknowledged for the files that `is_wanted` accepts.
+    pub fn recover(&self, is_wanted: impl Fn(&Path) -> bool) {
+        let Services { journals: Some(area), settings, reports, .. } = &*self.services else { return };
+        let files =
+            area.files().inspect_err(|error| log::warn!("journals cannot be replayed: {error}")).unwrap_or_default();
+        if settings.read_only {
+            if !files.is_empty() {
+                log::warn!("the store has journals, whose changes show once a writable mount has committed them");
+            }
+            return;
+        }
+        for (path, _) in files {
+            // Two journals of one file are replayed in turn, never at once.
+            let is_free =
+                |file: &Path| is_wanted(file) && self.get(file).is_none_or(|hash| hash.summary().uncommitted == 0);
+            let recovered = Journal::recover(area, &path, &settings.keyring, is_free);
+            if let Err(error) =
+                recovered.and_then(|recovered| recovered.map_or(Ok(()), |recovered| self.resume(recovered)))
+            {
+                reports.refuse(&error.with_advice("the journal stays where it is"), 0, None, false);
+            }
+        }
+        area.tidy();
+    }
+
+    fn resume(&self, Recovered { journal, file, codec, contents }: Recovered) -> Result<()> {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let access = Access { uid, gid, mode: 0o600 };
+        let vanished = Meta {
+            kind: EntryKind::File,
+            size: 0,
+            modified: std::time::SystemTime::now(),
+            access,
+            revision: Revision(0),
+        };
+        let hash = self.register(&file, &codec, self.services.store.stat(&file).in_file(&file)?.unwrap_or(vanished));
+        let mut turn = hash.turn.lock();
+        turn.journal = Some(journal);
+        hash.install(Some(contents), |state| state.stored = None);
+        hash.reload(&mut turn, Check::Content)?;
+        drop(turn);
+        self.services.journaled.lock().push(Arc::downgrade(&hash));
+        // A failure is reported there, and retried like any other.
+        let _ = hash.commit();
+        Ok(())
+    }
+
+    /// Starts the commits of journals that are due. Call it many times a second.
+    pub fn commit_due_journals(&self) {
+        self.services.journaled.lock().retain(|hash| {
+            let Some(hash) = hash.upgrade() else { return false };
+            // A long wait here would hold up the other hashes.
+            let Some(turn) = hash.turn.try_lock_for(Duration::from_millis(2)) else { return true };
+            let Some(journal) = &turn.journal else { return false };
+            let is_due = turn.burst.has_paused() || journal.started.elapsed() >= MAX_JOURNAL_AGE;
+            drop(turn);
+            if is_due && !hash.is_committing_in_background.swap(true, Ordering::SeqCst) {
+                self.workers.run(move || {
+                    if hash.commit_journal().is_err() {
+                        std::thread::sleep(RETRY_PAUSE);
+                    }
+                    hash.is_committing_in_background.store(false, Ordering::SeqCst);
+                });
+            }
+            true
+        });
+    }
+
+    /// Gives back the memory of hashes that have not been used for a while.
+    pub fn drop_idle(&self) {
+        for hash in self.under(Path::new("")) {
+            hash.unload_if_idle(|meta, last_used| meta.size >= UNLOAD_BYTES && last_used.elapsed() >= IDLE_TIME);
+        }
+        let is_unwanted = |hash: &Arc<Hash>| {
+            let is_idle = |state: &State| state.uncommitted() == 0 && state.last_used.elapsed() >= IDLE_TIME;
+            Arc::strong_count(hash) == 1 && hash.state.try_lock().is_some_and(|state| is_idle(&state))
+        };
+        self.open.lock().retain(|_, hash| !is_unwanted(hash));
+    }
+
+    /// Commits every journal under `folder`, and gives the first failure.
+    pub fn commit_journals(&self, folder: &Path) -> Result<()> {
+        self.under(folder).iter().map(|hash| hash.commit_journal()).fold(Ok(()), Result::and)
+    }
+
+    /// Refuses further changes and commits what was acknowledged.
+    pub fn close(&self) -> Result<()> {
+        self.services.closed.store(true, Ordering::SeqCst);
+        let outcome = self.commit_journals(Path::new(""));
+        for hash in self.under(Path::new("")) {
+            // Waits for a commit that is under way.
+            drop(hash.gate.lock());
+            let uncommitted = hash.summary().uncommitted;
+            if self.services.settings.commit == CommitMode::Manual && uncommitted > 0 {
+                log::warn!("{}: {uncommitted} uncommitted changes were dropped", hash.path().display());
+            }
+        }
+        outcome
+    }
+}

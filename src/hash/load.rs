@@ -1,0 +1,175 @@
+//! Reading a hash's file: on first use, and again when someone else has changed it.
+
+use std::time::{Instant, SystemTime};
+
+use parking_lot::MutexGuard;
+
+use super::contents::{Contents, Version};
+use super::{Hash, State, Touched, Turn};
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::{Meta, Stored};
+use crate::value::{describe_path, follow};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Check {
+    Revision = 1,
+    /// Read the file even if its revision is the one we know.
+    Content = 2,
+}
+
+impl Hash {
+    pub(super) fn loaded_state(&self) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock();
+        if state.stored.is_none() && state.contents.is_none() {
+            drop(state);
+            let mut turn = self.turn.lock();
+            self.reload(&mut turn, Check::Revision)?;
+            state = self.state.lock();
+        }
+        state.last_used = Instant::now();
+        Ok(state)
+    }
+
+    /// Takes in an outside change, without loading a hash that nobody has used.
+    pub(super) fn refresh(&self, check: Check) -> Result<()> {
+        let mut turn = self.turn.lock();
+        if self.state.lock().is_in_use() {
+            return self.reload(&mut turn, check);
+        }
+        let known = self.state.lock().meta;
+        if let Some(meta) =
+            self.services.store.stat(&self.path())?.filter(|meta| *meta != known || check == Check::Content)
+        {
+            let mut state = self.state.lock();
+            state.meta = meta;
+            state.mark_changed(meta.modified);
+            drop(state);
+            self.notify(&Touched::everything());
+        }
+        Ok(())
+    }
+
+    /// Brings the hash up to date with its file, keeping uncommitted changes on top.
+    pub(super) fn reload(&self, turn: &mut Turn, check: Check) -> Result<()> {
+        let (path, known, contents) = {
+            let state = self.state.lock();
+            (state.path.clone(), state.stored.clone(), state.contents.clone())
+        };
+        let store = &self.services.store;
+        if check == Check::Revision && known.is_some() && store.stat(&path)? == known.as_ref().map(|known| known.meta) {
+            return Ok(());
+        }
+        let Some(stored) = store.load(&path)? else {
+            // Changes that were acknowledged outlive the file, and their commit brings it back.
+            let kept = contents.filter(|contents| contents.uncommitted > 0);
+            self.install(kept, |state| (state.stored, state.fault) = (None, None));
+            return Ok(());
+        };
+        if known.is_some_and(|known| known.bytes == stored.bytes) {
+            self.install(contents, |state| state.set_stored(stored));
+            return Ok(());
+        }
+        match self.codec.open(stored.bytes.clone(), &self.services.settings.keyring) {
+            Ok(document) => {
+                let warnings = document.warnings().to_vec();
+                let (next, conflicts) = match &contents {
+                    Some(contents) => contents.onto(Version::new(document)),
+                    None => (Contents::clean(Version::new(document)), Vec::new()),
+                };
+                turn.journal.iter_mut().for_each(super::Journal::seal);
+                self.install(Some(next), |state| {
+                    state.fault = None;
+                    state.set_stored(stored);
+                });
+                warnings.iter().for_each(|warning| self.warn(warning));
+                self.warn_of_conflicts(&conflicts);
+            }
+            Err(error) => {
+                let fault = self.unusable(error).in_file(&path);
+                self.services.reports.refuse(&fault, stored.meta.access.uid, None, self.is_secret());
+                self.install(contents, |state| {
+                    state.fault = Some(fault.reported());
+                    state.set_stored(stored);
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn unusable(&self, error: Error) -> Error {
+        if error.kind() != ErrorKind::Invalid {
+            return error;
+        }
+        error
+            .with_kind(ErrorKind::Unavailable)
+            .with_advice(format!("repair the file, in the store or through its .{} view", self.codec))
+    }
+
+    pub(super) fn warn_of_conflicts(&self, conflicts: &[crate::value::KeyPath]) {
+        for path in conflicts {
+            self.warn(format!(
+                "key {}: conflict: another writer changed it too, and the later change (ours) was kept",
+                describe_path(path)
+            ));
+        }
+    }
+
+    /// Makes `next` what the mount shows, and tells the observer what that changes. Needs the turn.
+    pub(super) fn install(&self, next: Option<Contents>, update: impl FnOnce(&mut State)) {
+        let old = self.state.lock().contents.as_ref().map(|contents| contents.current.clone());
+        let new = next.as_ref().map(|contents| contents.current.clone());
+        let mut touched = Vec::new();
+        if let (Some(old), Some(new)) = (&old, &new) {
+            Touched::between(Some(old), Some(new), &mut Vec::new(), &mut touched);
+        }
+        let mut state = self.state.lock();
+        if let (Some(old), Some(new)) = (&old, &new) {
+            for cursor in state.cursors.iter().filter_map(std::sync::Weak::upgrade) {
+                let mut path = cursor.lock();
+                *path = path.as_ref().and_then(|path| follow(old, new, path));
+            }
+        }
+        let (meta, was_in_use) = (state.meta, state.is_in_use());
+        let replaced = std::mem::replace(&mut state.contents, next);
+        update(&mut state);
+        let modified = if state.uncommitted() > 0 { SystemTime::now() } else { state.meta.modified };
+        state.mark_changed(modified);
+        let is_first_look = !was_in_use && meta == state.meta;
+        if meta.access != state.meta.access || (old.is_some() != new.is_some() && !is_first_look) {
+            touched = Touched::everything();
+        }
+        drop(state);
+        self.notify(&touched);
+        // Freeing a large version takes a while, and readers should not wait for it.
+        drop(replaced);
+    }
+
+    /// Forgets the data of a hash that has been idle, if reading the file again gives it all back.
+    pub(super) fn unload_if_idle(&self, is_idle: impl Fn(&Meta, Instant) -> bool) {
+        let Some(_turn) = self.turn.try_lock() else { return };
+        let mut state = self.state.lock();
+        let is_plain =
+            |contents: &Contents| contents.uncommitted == 0 && contents.current.irregular_numbers().is_empty();
+        if is_idle(&state.meta, state.last_used)
+            && state.fault.is_none()
+            && state.cursors.iter().all(|cursor| cursor.strong_count() == 0)
+            && state.contents.as_ref().is_some_and(is_plain)
+        {
+            let dropped = (state.contents.take(), state.stored.take());
+            state.views.clear();
+            drop(state);
+            drop(dropped);
+        }
+    }
+}
+
+impl State {
+    fn is_in_use(&self) -> bool {
+        self.stored.is_some() || self.contents.is_some()
+    }
+
+    pub(super) fn set_stored(&mut self, stored: Stored) {
+        self.meta = stored.meta;
+        self.stored = Some(stored);
+    }
+}

@@ -1,0 +1,218 @@
+//! Views: any part of a hash as a file in any format, and saving such a file back.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::contents::{Contents, Version};
+use super::{Cursor, Hash, State};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::format::{Bytes, Codec, Document, Keyring};
+use crate::value::portable::{has_class_key, unwrap_objects};
+use crate::value::{KeyPath, Op, Step, Value, merge, rebase};
+
+const CACHED_VIEWS: usize = 8;
+
+/// One version of a file in the mount.
+#[derive(Clone, Default)]
+pub struct Content {
+    pub bytes: Bytes,
+    /// Equal for equal bytes.
+    pub tag: u64,
+}
+
+impl Content {
+    pub fn new(bytes: impl Into<Bytes>) -> Self {
+        let bytes = bytes.into();
+        Self { tag: xxhash_rust::xxh3::xxh3_64(&bytes), bytes }
+    }
+}
+
+/// The views rendered from the current version, latest first.
+#[derive(Default)]
+pub(super) struct Cache(VecDeque<(KeyPath, Codec, Result<Content>)>);
+
+impl Cache {
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+}
+
+/// The data that a writer started from. Its save is the difference from this.
+#[derive(Clone)]
+pub struct ViewBasis {
+    cursor: Cursor,
+    value: Option<Value>,
+}
+
+/// How a view relates to the backing file.
+#[derive(PartialEq)]
+enum Relation {
+    /// The file's own bytes.
+    Own,
+    /// The text inside its layers, perhaps under other layers.
+    Inner,
+    Converted,
+}
+
+impl Hash {
+    fn relation(&self, path: &[Step], codec: &Codec) -> Relation {
+        match path {
+            [] if *codec == self.codec => Relation::Own,
+            [] if codec.format.name() == self.codec.format.name() && codec.layers.is_empty() => Relation::Inner,
+            _ => Relation::Converted,
+        }
+    }
+
+    pub fn is_own_view(&self, path: &[Step], codec: &Codec) -> bool {
+        self.relation(path, codec) == Relation::Own
+    }
+
+    pub fn view(&self, path: &[Step], codec: &Codec) -> Result<Content> {
+        let cached = |state: &State| {
+            let found = state.views.0.iter().find(|(own_path, own_codec, _)| own_path == path && own_codec == codec);
+            found.map(|(.., content)| content.clone())
+        };
+        let state = self.loaded_state()?;
+        if let Some(content) = cached(&state) {
+            return content;
+        }
+        let relation = self.relation(path, codec);
+        let raw = state.stored.as_ref().filter(|_| relation == Relation::Own && state.fault.is_some());
+        let (raw, contents) = (raw.map(|stored| stored.bytes.clone()), state.good_contents().cloned());
+        let (version, file) = (state.version, state.path.clone());
+        drop(state);
+
+        let render = || -> Result<Bytes> {
+            let contents = contents?;
+            if relation == Relation::Converted {
+                let value = contents.current.at(path).ok_or(ErrorKind::NotFound)?;
+                return Ok(codec.encode(&codec.format.approximate(value), &self.services.settings.keyring)?.into());
+            }
+            let document = contents.render()?.document;
+            Ok(document.unlayered().filter(|_| relation == Relation::Inner).unwrap_or(document).bytes().clone())
+        };
+        let content = raw.map_or_else(render, Ok).map(Content::new).in_file(file);
+        let mut state = self.state.lock();
+        if state.version == version {
+            // Encryption gives other bytes each time, and all readers must get the same ones.
+            if let Some(earlier) = cached(&state) {
+                return earlier;
+            }
+            state.views.0.truncate(CACHED_VIEWS - 1);
+            state.views.0.push_front((path.to_vec(), codec.clone(), content.clone()));
+        }
+        content
+    }
+
+    pub fn view_basis(&self, path: &[Step]) -> ViewBasis {
+        ViewBasis { value: self.read(|root| root.at(path).cloned()).ok().flatten(), cursor: self.cursor(path) }
+    }
+
+    /// Saves `text` as the view that `basis` was taken for, and makes it the basis of the writer's
+    /// next save. The caller names the view in errors.
+    pub fn save_view(&self, basis: &mut ViewBasis, codec: &Codec, text: Bytes) -> Result<()> {
+        basis.value = Some(self.apply_save(basis, codec, text)?);
+        Ok(())
+    }
+
+    fn apply_save(&self, basis: &ViewBasis, codec: &Codec, text: Bytes) -> Result<Value> {
+        self.check_writable()?;
+        if text.is_empty() {
+            return Err(Error::invalid("the save is empty; to empty a hash, remove its keys or save an empty map"));
+        }
+        let (path, keyring) = (basis.cursor.path()?, &self.services.settings.keyring);
+        let saved = codec.open(text, keyring)?;
+        let relation = self.relation(&path, codec);
+        if relation != Relation::Converted {
+            return self.save_verbatim(basis, saved, &relation);
+        }
+        saved.warnings().iter().for_each(|warning| self.warn(warning));
+        let edited = match &basis.value {
+            Some(original) => self.carry_back(original, codec, saved.value())?,
+            None => saved.value().clone(),
+        };
+        if path.is_empty() && self.loaded_state()?.fault.is_some() {
+            let fresh = self.codec.open(self.codec.encode(&edited, keyring)?.into(), keyring)?;
+            return self.save_verbatim(basis, fresh, &Relation::Own);
+        }
+        let conflicts = std::cell::RefCell::default();
+        self.edit(|root| {
+            let path = basis.cursor.path()?;
+            let current =
+                root.at(&path).ok_or_else(|| Error::new(ErrorKind::NotFound, "its directory was removed meanwhile"))?;
+            let merged = merge(basis.value.as_ref().unwrap_or(current), &edited, current);
+            conflicts.replace(merged.conflicts);
+            Ok(Vec::from_iter((merged.value != *current).then_some(Op::Set(path, merged.value))))
+        })?;
+        self.warn_of_conflicts(&conflicts.take());
+        Ok(edited)
+    }
+
+    /// `original` with the changes that were made to its view.
+    fn carry_back(&self, original: &Value, codec: &Codec, parsed: &Value) -> Result<Value> {
+        let (format, keyring): (_, &Keyring) = (codec.format, &self.services.settings.keyring);
+        let saved = format.reshape(parsed.clone(), original)?;
+        if saved == *original {
+            return Ok(saved);
+        }
+        let edited = match format.encode(&format.approximate(original), keyring) {
+            Ok(text) => {
+                rebase(original, &format.reshape(format.open(text.into(), keyring)?.value().clone(), original)?, &saved)
+            }
+            // The view could not be read, so the save was not an edit of it.
+            Err(_) => saved,
+        };
+        let stored_format =
+            self.loaded_state()?.contents.as_ref().and_then(|contents| contents.base.document.payload_format());
+        let makes_objects = stored_format.unwrap_or(self.codec.format).has_classes() && !format.has_classes();
+        if makes_objects && has_class_key(&edited) && !self.read(has_class_key).unwrap_or(false) {
+            return Ok(unwrap_objects(&edited));
+        }
+        Ok(edited)
+    }
+
+    fn save_verbatim(&self, basis: &ViewBasis, saved: Arc<dyn Document>, relation: &Relation) -> Result<Value> {
+        self.keep_corrupt_file()?;
+        let conflicts = std::cell::RefCell::default();
+        self.rewrite(|state| {
+            let mut document = saved.clone();
+            if *relation == Relation::Inner {
+                let latest =
+                    state.good_contents().map(|contents| contents.staged.as_ref().unwrap_or(&contents.base))?;
+                let is_unchanged = latest.document.unlayered().is_some_and(|inner| inner.bytes() == saved.bytes());
+                let rewrap =
+                    || self.codec.rewrap(latest.document.as_ref(), saved.clone(), &self.services.settings.keyring);
+                document = if is_unchanged { latest.document.clone() } else { rewrap()? };
+            }
+            let staged = Version::new(document);
+            let Some(contents) = &state.contents else {
+                state.stored.as_ref().ok_or(ErrorKind::NotFound)?;
+                return Ok(Contents::clean(staged));
+            };
+            // The view of a corrupt file showed none of the changes that wait for its repair.
+            let started_from = basis.value.as_ref().filter(|_| state.fault.is_none()).unwrap_or(&contents.base.value);
+            let merged = merge(started_from, &staged.value, &contents.current);
+            conflicts.replace(merged.conflicts);
+            let current = if merged.value == staged.value { staged.value.clone() } else { merged.value };
+            Ok(Contents { staged: Some(staged), is_verbatim: true, current, ..contents.clone() })
+        })?;
+        self.warn_of_conflicts(&conflicts.take());
+        Ok(saved.value().clone())
+    }
+
+    /// A repair replaces a file whose data nobody could read, so a copy of it is kept first.
+    fn keep_corrupt_file(&self) -> Result<()> {
+        let state = self.loaded_state()?;
+        let (Some(fault), Some(stored), path) = (state.fault.clone(), state.stored.clone(), state.path.clone()) else {
+            return Ok(());
+        };
+        drop(state);
+        if fault.kind() == ErrorKind::Denied {
+            return Err(fault);
+        }
+        if let Some(copy) = self.services.reports.keep(&path, &stored.bytes, stored.meta.access.uid).in_file(&path)? {
+            self.warn(format!("the corrupt file is being replaced; it is kept in {}", copy.display()));
+        }
+        Ok(())
+    }
+}
