@@ -5,7 +5,11 @@
 pub mod cli;
 pub mod error;
 pub mod format;
+pub mod fuse;
+pub mod hash;
 pub mod limits;
 pub mod logs;
 pub mod store;
 pub mod value;
+pub mod vfs;
+pub mod workers;

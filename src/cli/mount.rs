@@ -1,0 +1,249 @@
+//! `persistfs mount`: checks the two paths, opens the store, mounts, and serves until told to stop.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::mpsc::channel;
+use std::time::Duration;
+
+use globset::{Glob, GlobSetBuilder};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use super::daemon::{self, Role, Starter};
+use super::secrets::SecretArgs;
+use super::{logging, mount_table};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::format::Codec;
+use crate::fuse::{self, MountFlags};
+use crate::hash::{CommitMode, Settings};
+use crate::store::Store;
+use crate::store::etcd::{self, EtcdOptions, EtcdStore};
+use crate::store::local::LocalStore;
+use crate::vfs::{Options, Vfs};
+
+pub const EXAMPLES: &str = "\
+Examples:
+  persistfs mount /var/lib/app /mnt/app
+  persistfs mount config.yaml /mnt/config --commit manual
+  persistfs mount etcd://etcd1:2379,etcd2:2379/app /mnt/app
+  mount -t fuse.persistfs /var/lib/app /mnt/app -o ro,allow_other";
+
+/// How long a signal waits for requests under way, once the mount point is free.
+const LAST_REQUESTS_TIME: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct MountArgs {
+    /// A folder (made if missing), a single file, or etcd://HOST:PORT[,HOST:PORT...]/PREFIX
+    #[arg(value_hint = clap::ValueHint::AnyPath)]
+    store: OsString,
+    /// Where to mount it (made if missing)
+    #[arg(value_name = "MNT")]
+    mount_point: PathBuf,
+    /// When a change replaces the backing file; fsync always does
+    #[arg(long, value_enum, value_name = "WHEN", default_value = "auto")]
+    commit: CommitMode,
+    /// Refuse all changes; reads are then as fast as the kernel's cache
+    #[arg(long)]
+    read_only: bool,
+    /// Stay attached to the terminal, and log there
+    #[arg(long, short)]
+    foreground: bool,
+    /// The format of hashes made with mkdir, such as yaml or json.gz
+    #[arg(long, default_value = "json", value_parser = Codec::parse)]
+    format: Codec,
+    /// The mode of new hashes, in octal [default: by the creator's umask]
+    #[arg(long, value_parser = parse_mode)]
+    mode: Option<u32>,
+    /// Add no newline to a key that is read, and drop none from one that is written
+    #[arg(long)]
+    exact: bool,
+    /// Let other users in, as far as each backing file's mode allows
+    #[arg(long)]
+    allow_other: bool,
+    /// How long to wait for another program's FILE.lock; 0 fails at once with EAGAIN
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_time)]
+    lock_timeout: Duration,
+    /// Also treat files that match as logs; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    log: Vec<Glob>,
+    /// Look for outside changes instead of relying on inotify
+    #[arg(long)]
+    poll: bool,
+    /// Let no file in the mount be executed
+    #[arg(long)]
+    noexec: bool,
+    /// Any of these flags as mount options (ro,commit=close,allow_other), and the standard ones
+    #[arg(long, short, value_name = "LIST")]
+    options: Vec<String>,
+    #[command(flatten)]
+    secrets: SecretArgs,
+    #[command(flatten, next_help_heading = "etcd")]
+    etcd: EtcdOptions,
+}
+
+fn parse_mode(text: &str) -> std::result::Result<u32, &'static str> {
+    u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777).ok_or("give permissions in octal, such as 0640")
+}
+
+/// A bare number is seconds.
+fn parse_time(text: &str) -> std::result::Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = seconds.or_else(|| humantime::parse_duration(text).ok()).ok_or("give a time such as 0, 500ms or 10s")?;
+    Ok(time.min(Duration::from_secs(u32::MAX.into())))
+}
+
+/// The folders that we made, which a mount that fails removes again.
+#[derive(Default)]
+struct MadeFolders(Vec<PathBuf>);
+
+impl MadeFolders {
+    fn make(&mut self, folder: &Path) -> Result<()> {
+        let missing: Vec<&Path> = folder.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
+        for folder in missing.into_iter().rev() {
+            std::fs::create_dir(folder)
+                .in_file(folder)
+                .map_err(|error| error.with_advice("make this folder, or choose another"))?;
+            self.0.push(folder.to_owned());
+        }
+        Ok(())
+    }
+}
+
+impl Drop for MadeFolders {
+    fn drop(&mut self) {
+        self.0.iter().rev().for_each(|folder| drop(std::fs::remove_dir(folder)));
+    }
+}
+
+pub fn run(args: &MountArgs) -> Result<ExitCode> {
+    logging::start();
+    let starter = match (!args.foreground).then(daemon::fork).transpose()? {
+        Some(Role::Starter(code)) => return Ok(code),
+        Some(Role::Daemon(starter)) => Some(starter),
+        None => None,
+    };
+    super::with_deep_stack(|| serve(args, starter)).map(|()| ExitCode::SUCCESS)
+}
+
+enum Ending {
+    Unmounted(Result<()>),
+    Signal,
+}
+
+fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
+    // Catching SIGXFSZ makes a file size limit an error of the write, not our end.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+    let open_files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    let _ = rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: open_files.maximum, ..open_files },
+    );
+
+    let mut made = MadeFolders::default();
+    let mount_point = free_mount_point(&args.mount_point)?;
+    let mut options = vfs_options(args)?;
+    let store = open_store(args, &mount_point, &mut options, &mut made)?;
+    made.make(&mount_point)?;
+    let vfs = Vfs::start(store, options)?;
+    let session = fuse::mount(&vfs, &mount_point, MountFlags { allow_other: args.allow_other, no_exec: args.noexec })?;
+    made.0.clear();
+
+    let (sender, endings) = channel();
+    let for_signals = sender.clone();
+    std::thread::Builder::new()
+        .name("session".into())
+        .spawn(move || sender.send(Ending::Unmounted(session.serve())))?;
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        signals.forever().filter(|signal| *signal != SIGXFSZ).try_for_each(|_| for_signals.send(Ending::Signal))
+    })?;
+    // Our working directory must not keep another filesystem busy.
+    std::env::set_current_dir("/")?;
+    if let Some(starter) = starter {
+        starter.release()?;
+    }
+    log::info!("serving {} at {}", vfs.location(), mount_point.display());
+
+    let served = match endings.recv() {
+        Ok(Ending::Unmounted(outcome)) => outcome,
+        _ => fuse::unmount(&mount_point, true).map(|()| drop(endings.recv_timeout(LAST_REQUESTS_TIME))),
+    };
+    let closed =
+        vfs.close().map_err(|error| error.with_advice("the next mount of this store commits what its journal holds"));
+    closed.and(served).inspect_err(|error| {
+        if !args.foreground {
+            log::error!("{error}");
+        }
+    })
+}
+
+fn vfs_options(args: &MountArgs) -> Result<Options> {
+    let patterns = args.log.iter().fold(GlobSetBuilder::new(), |mut patterns, glob| {
+        patterns.add(glob.clone());
+        patterns
+    });
+    Ok(Options {
+        settings: Settings {
+            commit: args.commit,
+            read_only: args.read_only,
+            lock_timeout: args.lock_timeout,
+            keyring: args.secrets.keyring()?,
+        },
+        only: None,
+        new_format: args.format.clone(),
+        new_mode: args.mode,
+        exact: args.exact,
+        log_patterns: patterns.build().map_err(|error| Error::invalid(format!("{error}; check --log")))?,
+    })
+}
+
+/// Clears away a mount whose daemon has died.
+fn free_mount_point(given: &Path) -> Result<PathBuf> {
+    let point = mount_table::resolve(given)?;
+    while let Some(mounted) = mount_table::holding(&point)?.filter(|mounted| mounted.point == point) {
+        if !mounted.is_dead() {
+            let cause = format!("is already a mount point ({}); unmount it, or choose another", mounted.kind);
+            return Err(Error::new(ErrorKind::Os(libc::EBUSY), cause).in_file(given));
+        }
+        fuse::unmount(&point, true)?;
+    }
+    if point.exists() && !point.is_dir() {
+        return Err(Error::new(ErrorKind::NotDirectory, "is not a folder; give a folder to mount on").in_file(given));
+    }
+    Ok(point)
+}
+
+fn open_store(
+    args: &MountArgs,
+    mount_point: &Path,
+    options: &mut Options,
+    made: &mut MadeFolders,
+) -> Result<Arc<dyn Store>> {
+    if let Some(url) = args.store.to_str().filter(|store| etcd::is_url(store)) {
+        return Ok(Arc::new(EtcdStore::connect(url, &args.etcd, args.mode.unwrap_or(0o644))?));
+    }
+    let given = std::path::absolute(&args.store).in_file(&args.store)?;
+    let resolved = mount_table::resolve(&given)?;
+    if mount_point.starts_with(&resolved) || resolved.starts_with(mount_point) {
+        let cause = if mount_point.starts_with(&resolved) { "is inside the store" } else { "would hide the store" };
+        return Err(Error::invalid(format!("the mount point {cause}; choose one beside it")).in_file(&args.mount_point));
+    }
+    let folder = match (given.parent(), given.file_name()) {
+        // The file keeps the name it was given, even if that is a symlink.
+        (Some(folder), Some(name)) if given.is_file() => {
+            options.only = Some(name.to_owned());
+            mount_table::resolve(folder)?
+        }
+        (_, Some(name)) if !given.exists() && name.to_str().and_then(Codec::split_name).is_some() => {
+            let cause =
+                "there is no such file; create it (an empty file is an empty hash), or make a folder of this name";
+            return Err(Error::new(ErrorKind::NotFound, cause).in_file(&args.store));
+        }
+        _ => made.make(&resolved).map(|()| resolved)?,
+    };
+    std::fs::read_dir(&folder)
+        .in_file(&args.store)
+        .map_err(|error| error.with_advice("give a folder or a file that this user may read"))?;
+    Ok(Arc::new(LocalStore::new(folder, args.read_only, args.poll)))
+}

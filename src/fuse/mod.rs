@@ -1,0 +1,8 @@
+//! The kernel's side. `session` mounts and unmounts, `requests` translates each request into a call
+//! on `Vfs`, and `cache` carries `Vfs`'s invalidations back.
+
+mod cache;
+mod requests;
+mod session;
+
+pub use session::{FILESYSTEM_TYPE, MountFlags, Session, mount, unmount};
