@@ -5,6 +5,9 @@ mod support;
 
 mod appending;
 mod clients;
+mod consume;
 mod folder;
+mod mounted;
 mod rotation;
+mod soak;
 mod views;

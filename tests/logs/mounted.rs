@@ -1,0 +1,193 @@
+//! Logs through a real mount, with the tools that people use on them.
+
+use std::fs::{self, File};
+use std::process::Stdio;
+
+use crate::folder::numbered;
+use crate::support::eventually;
+use crate::support::mount::Mount;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn mounted(lines: &str) -> Mount {
+    Mount::new(&[("e.log", lines)], &[])
+}
+
+#[test]
+fn the_commands_in_the_manual_print_what_it_shows() {
+    let (mount, manual) = (Mount::new(&[], &[]), fs::read_to_string(format!("{ROOT}/docs/logs.md")).unwrap());
+    let blocks = manual.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let (commands, output): (Vec<&str>, Vec<&str>) = blocks.flat_map(str::lines).partition(|line| line.starts_with("$ "));
+    assert!(commands.len() > 10);
+    let script: Vec<&str> = commands.iter().map(|command| &command[2..]).collect();
+    assert_eq!(mount.sh(&script.join("\n")).lines().collect::<Vec<_>>(), output);
+}
+
+#[test]
+fn a_log_is_made_by_appending_or_touching_and_never_truncated() {
+    let mount = Mount::new(&[("sub/keep", "")], &["--mode", "0640"]);
+    mount.sh("echo 1 >> mnt/a.log; touch mnt/sub/b.jsonl; echo 2 > mnt/sub/b.jsonl; printf 3 > mnt/c.ndjson; sync mnt/a.log");
+    assert_eq!(mount.sh("cat store/a.log store/sub/b.jsonl store/c.ndjson mnt/sub/b.jsonl.in/x"), "1\n2\n3\n2\n");
+    for script in ["echo x > mnt/a.log", "truncate -s 0 mnt/a.log", "truncate -s 1 mnt/a.log", "truncate -s 9 mnt/a.log"] {
+        assert!(mount.sh_fails(script).contains("not permitted"), "{script}");
+    }
+    assert!(mount.errors().contains("a.log"), "{}", mount.errors());
+    assert_eq!(mount.stored("a.log"), "1\n");
+}
+
+#[test]
+fn other_names_are_logs_by_flag_or_by_their_position_folder() {
+    let files = [("audit.txt", "1\n"), ("feed", "{\"a\":2}\n"), ("feed.pos/old", ""), ("notes.md", "3\n")];
+    let mount = Mount::new(&files, &["--log", "*.txt"]);
+    assert_eq!(mount.sh("printf 4 >> mnt/new.txt; cat mnt/{audit.txt,feed,new.txt}.in/a"), "1\n{\"a\":2}\n4\n");
+    mount.sh_fails("cat mnt/notes.md.in/a");
+}
+
+#[test]
+fn clients_are_made_listed_moved_and_forgotten() {
+    let mount = mounted(&numbered(1..=3));
+    mount.sh("cat mnt/e.log.in/peek; touch mnt/e.log.in/a mnt/e.log.pos/b; echo end > mnt/e.log.pos/c");
+    assert_eq!(mount.sh("cd mnt/e.log.in; stat -c '%n %s' *; ls ../e.log.pos"), "a 21\nb 21\nc 0\na\nb\nc\n");
+    mount.sh("echo +1 > mnt/e.log.pos/a; cp mnt/e.log.pos/a saved; cmp saved store/e.log.pos/a; echo +1 >> mnt/e.log.pos/a");
+    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
+    assert_eq!(mount.sh("cp saved mnt/e.log.pos/a; cat mnt/e.log.in/a"), numbered(2..=3));
+    for bad in ["/bin/echo +9 > mnt/e.log.pos/a", "/bin/echo middle > mnt/e.log.pos/a", "echo x >> mnt/e.log.in/a"] {
+        mount.sh_fails(bad);
+    }
+    assert!(mount.errors().contains("only 2 are unread"), "{}", mount.errors());
+    assert_eq!(mount.sh("rm mnt/e.log.pos/a; ls store/e.log.pos"), "b\nc\n");
+    mount.sh_fails("cat mnt/e.log.pos/a");
+}
+
+#[test]
+fn sync_acknowledges_a_whole_read_by_any_tool() {
+    let mount = mounted("");
+    for lines in [3, 40_000] {
+        mount.sh(&format!("seq {lines} >> mnt/e.log"));
+        for tool in [
+            "cat $f > copy",
+            "cat $f | cat > copy",
+            "cp $f copy",
+            "dd if=$f of=copy status=none",
+            "tar -C mnt/e.log.in -cf a.tar a; tar -xOf a.tar > copy",
+            "jq . $f > copy",
+            "perl -e 'open F, shift; sysread F, $_, -s F; print' $f > copy",
+            "/usr/bin/python3 -c 'import shutil, sys; shutil.copyfile(sys.argv[1], \"copy\")' $f",
+        ] {
+            let script = format!("f=mnt/e.log.in/a; echo begin > mnt/e.log.pos/a; {tool}; cmp copy store/e.log; sync $f; cat $f");
+            assert_eq!(mount.sh(&script), "", "{tool}");
+        }
+    }
+}
+
+#[test]
+fn sync_ignores_partial_reads_later_lines_and_other_peoples_reads() {
+    let mount = mounted(&numbered(1..=2));
+    for read in ["head -n 1 $f", "read -r line < $f", "cat $f; head -c 3 $f", "setsid -w cat $f", ":"] {
+        let refusal = mount.sh_fails(&format!("f=mnt/e.log.in/a setsid -w bash -c '{read}; sync $f'"));
+        assert!(refusal.contains("Invalid argument"), "{read}: {refusal}");
+    }
+    assert!(mount.errors().contains("stopped before the end") && mount.errors().contains("has not read"));
+    mount.sh("f=mnt/e.log.in/a; cat $f; echo 'line 3' >> mnt/e.log; setsid -w cat $f; sync $f");
+    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
+}
+
+#[test]
+fn concurrent_writers_never_interleave_and_a_killed_one_leaves_no_half_line() {
+    let mount = mounted("");
+    mount.sh("for w in a b c d; do
+                for i in $(seq 50); do printf $w; printf $w; /bin/echo $w; done >> mnt/e.log &
+              done; wait");
+    assert_eq!(mount.sh("sort store/e.log | uniq -c | xargs"), "50 aaa 50 bbb 50 ccc 50 ddd\n");
+    mount.try_sh("perl -e 'open F, \">>\", shift; syswrite F, \"whole\\nhalf\"; kill KILL => $$' mnt/e.log");
+    assert_eq!(mount.sh("echo next >> mnt/e.log; tail -n 2 store/e.log"), "whole\nnext\n");
+}
+
+#[test]
+fn tail_follows_outside_writers_and_rotation() {
+    for flag in ["-f", "-F"] {
+        let mount = mounted("first\n");
+        let mut tail = mount.command("tail");
+        tail.args([flag, "-s", "0.05", "mnt/e.log"]).stderr(Stdio::null());
+        let mut tail = tail.stdout(File::create(mount.root.join("seen")).unwrap()).spawn().unwrap();
+        let mut expected = String::new();
+        let mut steps = vec![(":", "first"), ("echo outside >> store/e.log", "outside"), ("echo inside >> mnt/e.log", "inside")];
+        if flag == "-F" {
+            steps.push(("mv store/e.log store/e.log.1; echo 'after the rename of the log' > store/e.log", "after the rename of the log"));
+        }
+        steps.push(("cp store/e.log store/e.log.2; : > store/e.log; echo cut >> store/e.log", "cut"));
+        for (script, line) in steps {
+            mount.sh(script);
+            expected += &format!("{line}\n");
+            eventually(&format!("tail {flag} shows {line}"), || fs::read_to_string(mount.root.join("seen")).unwrap() == expected);
+        }
+        rustix::process::kill_process(rustix::process::Pid::from_child(&tail), rustix::process::Signal::TERM).unwrap();
+        tail.wait().unwrap();
+    }
+}
+
+#[test]
+fn a_read_only_mount_shows_the_queue_and_changes_nothing() {
+    let mount = Mount::new(&[("e.log", "1\n")], &["--read-only"]);
+    assert_eq!(mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json mnt/e.log.in/a.json"), "1\n1\n[1]\n[1]\n");
+    mount.sh("echo 2 >> store/e.log");
+    eventually("the new line shows", || mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json") == "1\n2\n1\n2\n[1,2]\n");
+    for script in ["echo 3 >> mnt/e.log", "echo end > mnt/e.log.pos/a", "persistfs consume mnt/e.log a -- cat"] {
+        assert!(mount.sh_fails(script).contains("Read-only"), "{script}");
+    }
+    mount.try_sh("cat mnt/e.log.in/a; sync mnt/e.log.in/a");
+    assert_eq!(mount.sh("ls -A store"), "e.log\n");
+}
+
+#[test]
+fn views_are_read_appended_to_and_acknowledged() {
+    let mount = mounted("{\"a\":1}\n");
+    mount.sh("jq -n '{a: 2}, {a: 3}' >> mnt/e.log.json; cat mnt/e.log.msgpack > all; cat all >> mnt/e.log.msgpack");
+    assert_eq!(mount.sh("jq -c 'map(.a)' mnt/e.log.in/a.json; sync mnt/e.log.in/a.json; cat mnt/e.log.in/a"), "[1,2,3,1,2,3]\n");
+    mount.sh_fails("/bin/echo '[4, oops]' >> mnt/e.log.json");
+    assert!(mount.errors().contains("record 2"), "{}", mount.errors());
+    assert_eq!(mount.sh("cat store/.persistfs/rejected/*; wc -l < store/e.log"), "[4, oops]\n6\n");
+    assert!(mount.sh_fails("echo 5 > mnt/e.log.json").contains("not permitted"));
+    assert!(mount.sh_fails("cat mnt/e.log.toml").contains("No such file"));
+}
+
+#[test]
+fn a_lost_position_fails_with_its_reason_and_can_be_reset() {
+    let mount = mounted("1\n");
+    mount.sh("echo end > mnt/e.log.pos/a; echo other > store/e.log; ls -l mnt/e.log.in mnt/e.log.pos");
+    assert!(mount.sh_fails("cat mnt/e.log.in/a").contains("Input/output error"));
+    assert!(mount.errors().contains("write first, begin or end"), "{}", mount.errors());
+    assert!(mount.sh_fails("persistfs consume mnt/e.log a -- cat").contains("write first, begin or end"));
+    assert_eq!(mount.sh("echo first > mnt/e.log.pos/a; cat mnt/e.log.in/a"), "other\n");
+}
+
+#[test]
+fn perl_and_the_mount_take_turns_with_the_legacy_sample() {
+    let mount = Mount::new(&[], &[]);
+    mount.sh(&format!("cp -r '{ROOT}'/tests/samples/legacy/events.log* store"));
+    eventually("the log shows", || mount.mnt.join("events.log").exists());
+    let functions = format!(
+        r#"perl_reads() {{ perl '{ROOT}/tests/logs/unrotate.pl' store/events.log billing $1; }}
+           we_read() {{ head -n $1 mnt/events.log.in/billing; echo +$1 > mnt/events.log.pos/billing; }}
+           add() {{ for n; do echo "{{\"n\":$n}}" >> mnt/events.log; done; }}
+           rotate() {{ for n in 3 2 1; do [ ! -e store/events.log.$n ] || mv store/events.log.{{$n,$((n + 1))}}; done
+                      mv store/events.log{{,.1}}; touch store/events.log; }}"#
+    );
+    let turns = "we_read 1; perl_reads 1; add 6 7; we_read 1; rotate; perl_reads 1; we_read 1; add 8; perl_reads 9
+                 rotate; perl_reads 9; add 9; rotate; add 10; we_read 1; perl_reads 9; cat mnt/events.log.in/billing";
+    assert_eq!(mount.sh(&format!("{functions}\n{{ {turns}; }} | jq .n | xargs")), "3 4 5 6 7 8 9 10\n");
+
+    let long = "echo \"$(seq -s é 200)\" >> mnt/events.log; we_read 1 > /dev/null; add 11; perl_reads 9";
+    assert_eq!(mount.sh(&format!("{functions}\n{long}")), "{\"n\":11}\n");
+    let meanwhile = format!("add 12; persistfs consume mnt/events.log billing -- perl '{ROOT}/tests/logs/unrotate.pl' store/events.log billing 1");
+    assert!(mount.sh_fails(&format!("{functions}\n{meanwhile}")).contains("billing is locked"));
+}
+
+#[test]
+fn acknowledged_positions_and_appends_survive_a_killed_daemon() {
+    let mut mount = mounted(&numbered(1..=2));
+    mount.sh("cat mnt/e.log.in/a; sync mnt/e.log.in/a; printf 'line 3' >> mnt/e.log");
+    mount.signal(rustix::process::Signal::KILL);
+    mount.start(&[]);
+    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
+}
