@@ -3,13 +3,14 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, InFile, Result};
 use crate::format::layer::Layer;
 use crate::format::{Bytes, Codec, Format, Keyring, registry};
 use crate::limits;
+use crate::store::{Access, local};
 use crate::value::{Map, Value, portable};
 
 /// More layers than anyone stacks; a file can be made to decompress to itself.
@@ -66,7 +67,7 @@ pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
         converted = layer.wrap(&converted, previous, keyring).in_file(output)?;
     }
     let is_exposed = source.is_secret() && !to.is_encrypted();
-    write(&args.output, &converted, input_mode, if is_exposed { 0o700 } else { 0o7777 }).in_file(output)
+    write(&args.output, &converted, input_mode, if is_exposed { 0o700 } else { 0o777 }).in_file(output)
 }
 
 fn is_standard(path: &Path) -> bool {
@@ -175,6 +176,7 @@ fn first_change(value: &Value, read_back: &Value) -> Option<Error> {
     })
 }
 
+/// Not the store's commit protocol, whose lock file would become a key if `path` is in a mount.
 /// A new file gets `new_mode` less the umask, and an old one keeps its mode; neither exceeds `widest`.
 fn write(path: &Path, bytes: &[u8], new_mode: u32, widest: u32) -> Result<()> {
     if is_standard(path) {
@@ -192,11 +194,13 @@ fn write(path: &Path, bytes: &[u8], new_mode: u32, widest: u32) -> Result<()> {
         tempfile::Builder::new().prefix(".persistfs").suffix(".tmp").permissions(mode).tempfile_in(folder)?;
     temporary.write_all(bytes)?;
     if let Some(old) = old {
-        // Only root may give a file away.
-        let _ = std::os::unix::fs::fchown(temporary.as_file(), Some(old.uid()), Some(old.gid()));
-        temporary.as_file().set_permissions(Permissions::from_mode(old.mode() & widest))?;
+        let Access { uid, gid, mode } = local::meta_of(&path, &old).access;
+        // Only root may give a file away, and another group must not get the old one's rights.
+        let _ = fchown(temporary.as_file(), Some(uid), None);
+        let kept = if fchown(temporary.as_file(), None, Some(gid)).is_ok() { 0o777 } else { 0o707 };
+        temporary.as_file().set_permissions(Permissions::from_mode(mode & kept & widest))?;
     }
     temporary.as_file().sync_all()?;
     temporary.persist(&path).map_err(|error| error.error)?;
-    Ok(File::open(folder)?.sync_all()?)
+    Ok(local::sync_parent(&path)?)
 }

@@ -5,6 +5,7 @@ mod access;
 mod cluster;
 mod files;
 mod lost_replies;
+mod mounts;
 mod outages;
 mod proxy;
 #[path = "../support/mod.rs"]

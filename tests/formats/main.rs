@@ -4,8 +4,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod convert;
 mod flat;
 mod layers;
+mod mounted;
 mod packed;
 mod php;
 mod views;

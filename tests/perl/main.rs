@@ -7,6 +7,7 @@ mod bad_input;
 mod dumper;
 mod generated;
 mod meaning;
+mod mounted;
 mod real;
 mod serializer;
 mod storable;

@@ -10,6 +10,8 @@ use crate::value::{Delta, Value};
 
 /// A value of this type holds the dialect of one file. The default is that of a new file.
 pub trait Syntax: Default + Send + Sync + 'static {
+    const HAS_CLASSES: bool = true;
+
     fn read(bytes: &[u8]) -> Result<(Graph, Self)>;
 
     /// `graph` is new, or an edited copy of the one that was read from `source` along with `self`.

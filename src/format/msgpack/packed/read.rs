@@ -45,7 +45,7 @@ impl<'a> Reader<'a> {
 
     fn skip_inside(&mut self, token: &Token) -> Result<()> {
         match *token {
-            Token::Tag(_) => drop(self.skip()?),
+            Token::Tag(_) => _ = self.skip()?,
             Token::Start { is_map, mut count } => {
                 while let Some(child) = self.next_child(&mut count)? {
                     self.skip_inside(&child)?;

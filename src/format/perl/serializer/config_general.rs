@@ -19,6 +19,8 @@ const ESCAPED: &[u8] = b"$\\\"#";
 pub struct ConfigGeneral;
 
 impl Syntax for ConfigGeneral {
+    const HAS_CLASSES: bool = false;
+
     fn read(bytes: &[u8]) -> Result<(Graph, Self)> {
         let mut reader = Reader { rest: bytes, line_number: 0, graph: Graph::default(), indexes: HashMap::new() };
         reader.graph.root = reader.block(1).map_err(|error| error.at_line(reader.line_number, 1))?;

@@ -80,9 +80,8 @@ impl<S: Syntax> Format for Inner<S> {
         S::default().encode(value)
     }
 
-    /// Those without classes refuse an object rather than show it as a map.
     fn has_classes(&self) -> bool {
-        true
+        S::HAS_CLASSES
     }
 }
 

@@ -26,6 +26,8 @@ impl Default for XmlSimple {
 }
 
 impl Syntax for XmlSimple {
+    const HAS_CLASSES: bool = false;
+
     fn read(bytes: &[u8]) -> Result<(Graph, Self)> {
         let (root, prolog) = Element::parse(bytes)?;
         Ok((Graph::holding(&read_element(&root)?)?, Self { prolog, root: root.name }))
