@@ -23,8 +23,10 @@ fn only_batches_that_succeed_are_acknowledged() {
 fn follow_waits_for_lines_across_rotation_and_keeps_others_out() {
     let mount = Mount::new(&[("e.log", "1\n")], &[]);
     let mut command = mount.command("persistfs");
-    let mut follower = command.args(["consume", "mnt/e.log", "a", "--follow", "--", "sh", "-c", "cat >> got"]).spawn().unwrap();
-    let has = |lines: &str| eventually(lines, || fs::read_to_string(mount.root.join("got")).is_ok_and(|got| got == lines));
+    let mut follower =
+        command.args(["consume", "mnt/e.log", "a", "--follow", "--", "sh", "-c", "cat >> got"]).spawn().unwrap();
+    let has =
+        |lines: &str| eventually(lines, || fs::read_to_string(mount.root.join("got")).is_ok_and(|got| got == lines));
     has("1\n");
     assert!(mount.sh_fails("persistfs consume mnt/e.log a --no-wait -- cat").contains("has another consumer"));
     mount.sh("cd store; echo 2 >> e.log; mv e.log e.log.1; sleep 0.3; gzip e.log.1; echo 3 >> e.log");
@@ -38,7 +40,10 @@ fn lines_before_one_that_is_too_long_are_consumed() {
     let mount = Mount::new(&[("e.log", &format!("1\n{}\n2\n", "x".repeat(MAX_LINE_BYTES + 1)))], &[]);
     let failed = mount.try_sh("persistfs consume mnt/e.log a -- cat");
     let said = String::from_utf8_lossy(&failed.stderr);
-    assert!(failed.stdout == b"1\n" && said.contains("longer than the limit of 16 MiB") && said.contains("+1"), "{said}");
+    assert!(
+        failed.stdout == b"1\n" && said.contains("longer than the limit of 16 MiB") && said.contains("+1"),
+        "{said}"
+    );
     assert_eq!(mount.sh("echo +1 > mnt/e.log.pos/a; persistfs consume mnt/e.log a -- cat"), "2\n");
 }
 

@@ -17,7 +17,8 @@ fn mounted(lines: &str) -> Mount {
 fn the_commands_in_the_manual_print_what_it_shows() {
     let (mount, manual) = (Mount::new(&[], &[]), fs::read_to_string(format!("{ROOT}/docs/logs.md")).unwrap());
     let blocks = manual.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let (commands, output): (Vec<&str>, Vec<&str>) = blocks.flat_map(str::lines).partition(|line| line.starts_with("$ "));
+    let (commands, output): (Vec<&str>, Vec<&str>) =
+        blocks.flat_map(str::lines).partition(|line| line.starts_with("$ "));
     assert!(commands.len() > 10);
     let script: Vec<&str> = commands.iter().map(|command| &command[2..]).collect();
     assert_eq!(mount.sh(&script.join("\n")).lines().collect::<Vec<_>>(), output);
@@ -26,9 +27,13 @@ fn the_commands_in_the_manual_print_what_it_shows() {
 #[test]
 fn a_log_is_made_by_appending_or_touching_and_never_truncated() {
     let mount = Mount::new(&[("sub/keep", "")], &["--mode", "0640"]);
-    mount.sh("echo 1 >> mnt/a.log; touch mnt/sub/b.jsonl; echo 2 > mnt/sub/b.jsonl; printf 3 > mnt/c.ndjson; sync mnt/a.log");
+    mount.sh(
+        "echo 1 >> mnt/a.log; touch mnt/sub/b.jsonl; echo 2 > mnt/sub/b.jsonl; printf 3 > mnt/c.ndjson; sync mnt/a.log",
+    );
     assert_eq!(mount.sh("cat store/a.log store/sub/b.jsonl store/c.ndjson mnt/sub/b.jsonl.in/x"), "1\n2\n3\n2\n");
-    for script in ["echo x > mnt/a.log", "truncate -s 0 mnt/a.log", "truncate -s 1 mnt/a.log", "truncate -s 9 mnt/a.log"] {
+    for script in
+        ["echo x > mnt/a.log", "truncate -s 0 mnt/a.log", "truncate -s 1 mnt/a.log", "truncate -s 9 mnt/a.log"]
+    {
         assert!(mount.sh_fails(script).contains("not permitted"), "{script}");
     }
     assert!(mount.errors().contains("a.log"), "{}", mount.errors());
@@ -48,7 +53,9 @@ fn clients_are_made_listed_moved_and_forgotten() {
     let mount = mounted(&numbered(1..=3));
     mount.sh("cat mnt/e.log.in/peek; touch mnt/e.log.in/a mnt/e.log.pos/b; echo end > mnt/e.log.pos/c");
     assert_eq!(mount.sh("cd mnt/e.log.in; stat -c '%n %s' *; ls ../e.log.pos"), "a 21\nb 21\nc 0\na\nb\nc\n");
-    mount.sh("echo +1 > mnt/e.log.pos/a; cp mnt/e.log.pos/a saved; cmp saved store/e.log.pos/a; echo +1 >> mnt/e.log.pos/a");
+    mount.sh(
+        "echo +1 > mnt/e.log.pos/a; cp mnt/e.log.pos/a saved; cmp saved store/e.log.pos/a; echo +1 >> mnt/e.log.pos/a",
+    );
     assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
     assert_eq!(mount.sh("cp saved mnt/e.log.pos/a; cat mnt/e.log.in/a"), numbered(2..=3));
     for bad in ["/bin/echo +9 > mnt/e.log.pos/a", "/bin/echo middle > mnt/e.log.pos/a", "echo x >> mnt/e.log.in/a"] {
@@ -74,7 +81,9 @@ fn sync_acknowledges_a_whole_read_by_any_tool() {
             "perl -e 'open F, shift; sysread F, $_, -s F; print' $f > copy",
             "/usr/bin/python3 -c 'import shutil, sys; shutil.copyfile(sys.argv[1], \"copy\")' $f",
         ] {
-            let script = format!("f=mnt/e.log.in/a; echo begin > mnt/e.log.pos/a; {tool}; cmp copy store/e.log; sync $f; cat $f");
+            let script = format!(
+                "f=mnt/e.log.in/a; echo begin > mnt/e.log.pos/a; {tool}; cmp copy store/e.log; sync $f; cat $f"
+            );
             assert_eq!(mount.sh(&script), "", "{tool}");
         }
     }
@@ -111,15 +120,21 @@ fn tail_follows_outside_writers_and_rotation() {
         tail.args([flag, "-s", "0.05", "mnt/e.log"]).stderr(Stdio::null());
         let mut tail = tail.stdout(File::create(mount.root.join("seen")).unwrap()).spawn().unwrap();
         let mut expected = String::new();
-        let mut steps = vec![(":", "first"), ("echo outside >> store/e.log", "outside"), ("echo inside >> mnt/e.log", "inside")];
+        let mut steps =
+            vec![(":", "first"), ("echo outside >> store/e.log", "outside"), ("echo inside >> mnt/e.log", "inside")];
         if flag == "-F" {
-            steps.push(("mv store/e.log store/e.log.1; echo 'after the rename of the log' > store/e.log", "after the rename of the log"));
+            steps.push((
+                "mv store/e.log store/e.log.1; echo 'after the rename of the log' > store/e.log",
+                "after the rename of the log",
+            ));
         }
         steps.push(("cp store/e.log store/e.log.2; : > store/e.log; echo cut >> store/e.log", "cut"));
         for (script, line) in steps {
             mount.sh(script);
             expected += &format!("{line}\n");
-            eventually(&format!("tail {flag} shows {line}"), || fs::read_to_string(mount.root.join("seen")).unwrap() == expected);
+            eventually(&format!("tail {flag} shows {line}"), || {
+                fs::read_to_string(mount.root.join("seen")).unwrap() == expected
+            });
         }
         rustix::process::kill_process(rustix::process::Pid::from_child(&tail), rustix::process::Signal::TERM).unwrap();
         tail.wait().unwrap();
@@ -129,9 +144,14 @@ fn tail_follows_outside_writers_and_rotation() {
 #[test]
 fn a_read_only_mount_shows_the_queue_and_changes_nothing() {
     let mount = Mount::new(&[("e.log", "1\n")], &["--read-only"]);
-    assert_eq!(mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json mnt/e.log.in/a.json"), "1\n1\n[1]\n[1]\n");
+    assert_eq!(
+        mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json mnt/e.log.in/a.json"),
+        "1\n1\n[1]\n[1]\n"
+    );
     mount.sh("echo 2 >> store/e.log");
-    eventually("the new line shows", || mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json") == "1\n2\n1\n2\n[1,2]\n");
+    eventually("the new line shows", || {
+        mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json") == "1\n2\n1\n2\n[1,2]\n"
+    });
     for script in ["echo 3 >> mnt/e.log", "echo end > mnt/e.log.pos/a", "persistfs consume mnt/e.log a -- cat"] {
         assert!(mount.sh_fails(script).contains("Read-only"), "{script}");
     }
@@ -143,7 +163,10 @@ fn a_read_only_mount_shows_the_queue_and_changes_nothing() {
 fn views_are_read_appended_to_and_acknowledged() {
     let mount = mounted("{\"a\":1}\n");
     mount.sh("jq -n '{a: 2}, {a: 3}' >> mnt/e.log.json; cat mnt/e.log.msgpack > all; cat all >> mnt/e.log.msgpack");
-    assert_eq!(mount.sh("jq -c 'map(.a)' mnt/e.log.in/a.json; sync mnt/e.log.in/a.json; cat mnt/e.log.in/a"), "[1,2,3,1,2,3]\n");
+    assert_eq!(
+        mount.sh("jq -c 'map(.a)' mnt/e.log.in/a.json; sync mnt/e.log.in/a.json; cat mnt/e.log.in/a"),
+        "[1,2,3,1,2,3]\n"
+    );
     mount.sh_fails("/bin/echo '[4, oops]' >> mnt/e.log.json");
     assert!(mount.errors().contains("record 2"), "{}", mount.errors());
     assert_eq!(mount.sh("cat store/.persistfs/rejected/*; wc -l < store/e.log"), "[4, oops]\n6\n");
@@ -179,7 +202,9 @@ fn perl_and_the_mount_take_turns_with_the_legacy_sample() {
 
     let long = "echo \"$(seq -s é 200)\" >> mnt/events.log; we_read 1 > /dev/null; add 11; perl_reads 9";
     assert_eq!(mount.sh(&format!("{functions}\n{long}")), "{\"n\":11}\n");
-    let meanwhile = format!("add 12; persistfs consume mnt/events.log billing -- perl '{ROOT}/tests/logs/unrotate.pl' store/events.log billing 1");
+    let meanwhile = format!(
+        "add 12; persistfs consume mnt/events.log billing -- perl '{ROOT}/tests/logs/unrotate.pl' store/events.log billing 1"
+    );
     assert!(mount.sh_fails(&format!("{functions}\n{meanwhile}")).contains("billing is locked"));
 }
 

@@ -141,8 +141,12 @@ fn every_client_gets_every_line_in_order() {
     let mut random = fastrand::Rng::with_seed(seed);
 
     let (at_risk, kills, rotations) = std::thread::scope(|scope| {
-        let writers = [0, 1, 2, 3].map(|writer| (writer, random.fork())).map(|(writer, own)| scope.spawn(move || soak.write(writer, own)));
-        let consumers = clients.map(|client| (client, random.fork())).map(|(client, own)| scope.spawn(move || soak.consume(client, own)));
+        let writers = [0, 1, 2, 3]
+            .map(|writer| (writer, random.fork()))
+            .map(|(writer, own)| scope.spawn(move || soak.write(writer, own)));
+        let consumers = clients
+            .map(|client| (client, random.fork()))
+            .map(|(client, own)| scope.spawn(move || soak.consume(client, own)));
         let rotator = scope.spawn(move || soak.rotate(random));
         let end = Instant::now() + Duration::from_secs(seconds);
         while Instant::now() < end && !consumers.iter().any(|consumer| consumer.is_finished()) {
@@ -153,11 +157,9 @@ fn every_client_gets_every_line_in_order() {
     });
 
     // Read with the compressors themselves, to know what `copytruncate` has left.
-    let stored = soak.mount.sh(
-        "cd store; for file in e.log e.log[.-][0-9]*; do
+    let stored = soak.mount.sh("cd store; for file in e.log e.log[.-][0-9]*; do
            case $file in *.gz) gzip -dc $file;; *.zst) zstd -dc $file;; *.xz) xz -dc $file;; *) cat $file;; esac | awk 1
-         done",
-    );
+         done");
     let key = |line: &str| {
         let mut fields = line.strip_suffix(" .")?.split(' ').map(|field| field.parse::<usize>().ok());
         Some((fields.next()??, fields.next()??))
@@ -173,7 +175,12 @@ fn every_client_gets_every_line_in_order() {
         succeed(&mut soak.consumer(client, false));
         let received = soak.received(client, kills);
         for writer in 0..WRITERS {
-            let numbers: Vec<usize> = received.iter().filter_map(|line| key(line)).filter(|(by, _)| *by == writer).map(|(_, number)| number).collect();
+            let numbers: Vec<usize> = received
+                .iter()
+                .filter_map(|line| key(line))
+                .filter(|(by, _)| *by == writer)
+                .map(|(_, number)| number)
+                .collect();
             let disorder = numbers.windows(2).find(|pair| pair[0] >= pair[1]);
             assert_eq!(disorder, None, "{client} got lines of writer {writer} twice or out of order");
         }
@@ -181,5 +188,8 @@ fn every_client_gets_every_line_in_order() {
         assert!(received.iter().map(String::as_str).collect::<HashSet<_>>() == stored.lines().collect(), "{client}");
     }
     let (written, killed) = (at_risk.iter().map(Vec::len).sum::<usize>(), kills.iter().map(Vec::len).sum::<usize>());
-    println!("{written} lines, {} destroyed by copytruncate, {rotations} rotations, {killed} kills", written - kept.len());
+    println!(
+        "{written} lines, {} destroyed by copytruncate, {rotations} rotations, {killed} kills",
+        written - kept.len()
+    );
 }

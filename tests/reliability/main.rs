@@ -1,0 +1,9 @@
+//! Nothing is lost: crashes, other writers, failing disks, other users and bad input, all through
+//! real mounts. Needs root. `scripts/soak` lengthens the random tests through `SOAK_*` variables.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod common;
+mod model;
+mod sequences;
