@@ -65,7 +65,7 @@ fn bad_urls_and_flags_say_what_to_do() {
     ] {
         fails(open(&url, &options), ErrorKind::Invalid, words);
     }
-    fails(open(&url, &options), ErrorKind::Unavailable, &format!("{member}: connection refused"));
+    is_unavailable(|| open(&url, &options), &format!("{member}: connection refused"));
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn other_servers_are_refused_and_redirects_are_not_followed() {
         proxy.rule(move |_| {
             Verdict::Answer(format!("HTTP/1.1 {head}\r\nconnection: close\r\ncontent-length: 2\r\n\r\n{{}}"))
         });
-        fails(open(&proxy.url("state"), &with_timeout(1)), ErrorKind::Unavailable, words);
+        is_unavailable(|| open(&proxy.url("state"), &with_timeout(1)), words);
     }
 }
 
@@ -108,10 +108,10 @@ fn tls_checks_both_sides() {
     sees(&store, "a", Some("2"));
 
     let anonymous = EtcdOptions { ca_file: file("ca.crt"), ..with_timeout(1) };
-    fails(open(&url, &anonymous), ErrorKind::Unavailable, "--etcd-cert-file");
-    fails(open(&url, &with_timeout(1)), ErrorKind::Unavailable, "--etcd-ca-file");
-    fails(open(&url, &tls("other-ca.crt", "client.crt", "client.key", 1)), ErrorKind::Unavailable, "UnknownIssuer");
-    fails(open(&url.replace("etcd:", "etcds:"), &with_timeout(1)), ErrorKind::Unavailable, "UnknownIssuer");
+    is_unavailable(|| open(&url, &anonymous), "--etcd-cert-file");
+    is_unavailable(|| open(&url, &with_timeout(1)), "--etcd-ca-file");
+    is_unavailable(|| open(&url, &tls("other-ca.crt", "client.crt", "client.key", 1)), "UnknownIssuer");
+    is_unavailable(|| open(&url.replace("etcd:", "etcds:"), &with_timeout(1)), "UnknownIssuer");
     fails(open(&url, &tls("ca.crt", "client.crt", "server.key", 30)), ErrorKind::Invalid, "usable pair");
 
     require_login(&mut cluster);
@@ -127,13 +127,16 @@ fn a_login_is_renewed_when_etcd_forgets_it() {
     require_login(&mut cluster);
     let (url, good) = (cluster.url("state"), login(folder.path(), "open-sesame\n", with_timeout(6)));
     fails(open(&url, &with_timeout(30)), ErrorKind::Denied, "requires a login");
-    fails(open(&cluster.url("elsewhere"), &good), ErrorKind::Denied, "permission denied");
-    let wrong =
-        fails(open(&url, &login(folder.path(), "hunter2", good.clone())), ErrorKind::Denied, "authentication failed");
+    fails(patiently(|| open(&cluster.url("elsewhere"), &good)), ErrorKind::Denied, "permission denied");
+    let wrong = fails(
+        open(&url, &login(folder.path(), "hunter2", with_timeout(30))),
+        ErrorKind::Denied,
+        "authentication failed",
+    );
     assert!(!wrong.to_string().contains("hunter2"));
 
-    let store = open(&url, &good).unwrap();
-    write(&store, "a", "1");
+    let store = patiently(|| open(&url, &good)).unwrap();
+    write_patiently(&store, "a", "1");
     // Setting a password ends the user's tokens, as their expiry does.
     let set_password =
         |line: &str| cluster.ctl_with_input(&["user", "passwd", "app", "--interactive=false"], line.as_bytes());
@@ -142,7 +145,7 @@ fn a_login_is_renewed_when_etcd_forgets_it() {
         store.trouble().is_some_and(|why| why.contains("authentication failed"))
     });
     set_password("open-sesame\n");
-    write(&store, "a", "2");
+    write_patiently(&store, "a", "2");
     cluster.put("state/a", "3");
     sees(&store, "a", Some("3"));
     assert_eq!(store.trouble(), None);

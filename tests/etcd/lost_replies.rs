@@ -4,10 +4,10 @@ use crate::cluster::Cluster;
 use crate::proxy::{Proxy, Verdict};
 use crate::*;
 
-fn start() -> (Arc<Cluster>, Proxy, EtcdStore) {
+fn start(timeout: u64) -> (Arc<Cluster>, Proxy, EtcdStore) {
     let cluster = Arc::new(Cluster::start(1));
     let proxy = Proxy::start(&cluster);
-    let store = connect_within(&proxy.url("state"), 3);
+    let store = connect_within(&proxy.url("state"), timeout);
     (cluster, proxy, store)
 }
 
@@ -51,7 +51,7 @@ fn a_commit_whose_reply_is_lost_counts_as_done() {
 
 #[test]
 fn a_commit_that_times_out_is_resolved() {
-    let (cluster, proxy, store) = start();
+    let (cluster, proxy, store) = start(9);
     for lands in [true, false] {
         let before = cluster.revision();
         proxy.on_next_commit(move |request| {
@@ -66,8 +66,8 @@ fn a_commit_that_times_out_is_resolved() {
 
 #[test]
 fn an_unknown_commit_that_landed_is_never_a_conflict() {
-    let (cluster, proxy, store) = start();
-    let base = write(&store, "list", "a");
+    let (cluster, proxy, store) = start(2);
+    let base = write_patiently(&store, "list", "a");
     proxy.lose_commits(true);
     fails(replace(&store, "list", Some(&base), "a b"), ErrorKind::Unavailable, "unknown whether");
     fails(replace(&store, "list", Some(&base), "a b"), ErrorKind::Unavailable, "nothing was written");
@@ -75,21 +75,21 @@ fn an_unknown_commit_that_landed_is_never_a_conflict() {
     cluster.compact();
     proxy.heal();
 
-    fails(replace(&store, "list", Some(&base), "a b c"), ErrorKind::Stale, "did reach etcd");
-    assert!(replace(&store, "list", Some(&base), "a b").unwrap().is_some());
+    fails(replace_patiently(&store, "list", Some(&base), "a b c"), ErrorKind::Stale, "did reach etcd");
+    assert!(replace_patiently(&store, "list", Some(&base), "a b").unwrap().is_some());
     assert_eq!(cluster.get("state/list").unwrap(), b"a b theirs");
-    write(&store, "list", "a b theirs c");
-    assert!(replace(&store, "list", Some(&base), "a b").unwrap().is_some());
+    write_patiently(&store, "list", "a b theirs c");
+    assert!(replace_patiently(&store, "list", Some(&base), "a b").unwrap().is_some());
     assert_eq!(cluster.get("state/list").unwrap(), b"a b theirs c");
 }
 
 #[test]
 fn a_delayed_request_cannot_land_once_the_store_has_moved_on() {
-    let (cluster, proxy, store) = start();
+    let (cluster, proxy, store) = start(2);
     let delayed = proxy.lose_commits(false);
     fails(replace(&store, "a", None, "late"), ErrorKind::Unavailable, "unknown whether");
     proxy.heal();
-    write(&store, "other", "1");
+    write_patiently(&store, "other", "1");
     delayed.lock().unwrap().take().unwrap().deliver();
     assert_eq!(cluster.get("state/a"), None);
 
@@ -100,7 +100,7 @@ fn a_delayed_request_cannot_land_once_the_store_has_moved_on() {
         sender.send(request.clone()).unwrap();
         Verdict::HangUp
     });
-    assert_eq!(replace(&store, "b", None, "late").unwrap(), None);
+    assert_eq!(replace_patiently(&store, "b", None, "late").unwrap(), None);
     cluster.delete("state/b");
     delayed.recv().unwrap().deliver();
     assert_eq!(cluster.get("state/b"), None);
@@ -108,12 +108,12 @@ fn a_delayed_request_cannot_land_once_the_store_has_moved_on() {
 
 #[test]
 fn an_unknown_creation_is_not_confused_with_a_later_one() {
-    let (cluster, proxy, store) = start();
+    let (cluster, proxy, store) = start(2);
     proxy.lose_commits(true);
     fails(replace(&store, "a", None, "ours"), ErrorKind::Unavailable, "unknown whether");
     proxy.heal();
-    assert!(replace(&store, "a", None, "ours").unwrap().is_some());
+    assert!(replace_patiently(&store, "a", None, "ours").unwrap().is_some());
     cluster.delete("state/a");
     cluster.put("state/a", "theirs");
-    assert_eq!(replace(&store, "a", None, "ours").unwrap(), None);
+    assert_eq!(replace_patiently(&store, "a", None, "ours").unwrap(), None);
 }

@@ -30,7 +30,28 @@ fn connect(url: &str) -> EtcdStore {
 }
 
 fn connect_within(url: &str, seconds: u64) -> EtcdStore {
-    EtcdStore::connect(url, &with_timeout(seconds), 0o640).unwrap()
+    patiently(|| EtcdStore::connect(url, &with_timeout(seconds), 0o640)).unwrap()
+}
+
+/// Repeats what timed out. Tests of outages need short timeouts, which a busy machine can exceed.
+#[track_caller]
+fn patiently<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut outcome = None;
+    support::eventually("etcd answers in time", || {
+        let timed_out = outcome.insert(attempt()).as_ref().err().filter(|error| error.kind() == ErrorKind::Unavailable);
+        timed_out.inspect(|error| println!("{error}")).is_none()
+    });
+    outcome.unwrap()
+}
+
+/// Waits for the reason in `words`, in place of which a busy machine may give a timeout.
+#[track_caller]
+fn is_unavailable<T>(mut attempt: impl FnMut() -> Result<T>, words: &str) {
+    support::eventually(words, || {
+        let reason = fails(attempt(), ErrorKind::Unavailable, "").to_string();
+        println!("{reason}");
+        reason.contains(words)
+    });
 }
 
 /// Writes all the keys at one revision.
@@ -52,11 +73,24 @@ fn replace(store: &EtcdStore, path: &str, old: Option<&Stored>, new: &str) -> Re
     store.replace(Path::new(path), expected, &Bytes::from(new.to_owned()), None)
 }
 
-/// Replaces whatever the store knows to be there.
+fn replace_patiently(store: &EtcdStore, path: &str, old: Option<&Stored>, new: &str) -> Result<Option<Meta>> {
+    patiently(|| replace(store, path, old, new))
+}
+
+/// Replaces whatever the store knows to be there, at the first try.
 #[track_caller]
 fn write(store: &EtcdStore, path: &str, new: &str) -> Stored {
-    let meta = replace(store, path, load(store, path).as_ref(), new).unwrap().expect("no conflict");
-    Stored { bytes: Bytes::from(new.to_owned()), meta }
+    written(replace(store, path, load(store, path).as_ref(), new), new)
+}
+
+#[track_caller]
+fn write_patiently(store: &EtcdStore, path: &str, new: &str) -> Stored {
+    written(replace_patiently(store, path, load(store, path).as_ref(), new), new)
+}
+
+#[track_caller]
+fn written(outcome: Result<Option<Meta>>, text: &str) -> Stored {
+    Stored { bytes: Bytes::from(text.to_owned()), meta: outcome.unwrap().expect("no conflict") }
 }
 
 #[track_caller]

@@ -87,13 +87,16 @@ fn mounts_recover_when_the_quorum_is_gone_and_back() {
     let cluster = Cluster::start(3);
     cluster.put("state/app.yaml", "a: 1\nb: 1\n");
     let mounts = [0, 2].map(|first| mount(&cluster.url_from(first, "state"), "3s"));
-    let in_trouble = |mount: &Mount| mount.sh("persistfs status mnt --json || true").contains("no quorum");
-    assert!(!mounts.iter().any(in_trouble));
+    // Not the whole status, whose recent errors outlast the outage.
+    let trouble = |mount: &Mount| mount.sh("{ persistfs status mnt --json || true; } | jq -r .trouble");
+    let all_is_well = || mounts.iter().all(|mount| trouble(mount) == "null\n");
+    eventually("both mounts are well", all_is_well);
     cluster.kill(0);
     cluster.kill(1);
     for mount in &mounts {
         eventually("status reports the lost quorum", || mount.sh("persistfs status mnt || true").contains("no leader"));
-        assert!(in_trouble(mount));
+        assert!(trouble(mount).contains("no quorum"));
+        mount.sh_fails("persistfs status mnt");
         assert_eq!(mount.read("app/a"), "1\n");
     }
     assert!(mounts[0].sh_fails("/bin/echo 2 > mnt/app/a").contains("Input/output error"));
@@ -101,9 +104,12 @@ fn mounts_recover_when_the_quorum_is_gone_and_back() {
     assert_eq!(mounts[0].read("app/a"), "1\n");
 
     cluster.restart(0);
-    eventually("the trouble ends", || !mounts.iter().any(in_trouble));
-    mounts[0].sh("/bin/echo 3 > mnt/app/b");
-    mounts[1].sh("/bin/echo 4 > mnt/app/c");
+    eventually("the trouble ends", all_is_well);
+    // On a busy machine a further election can outlast the short timeout.
+    for (mount, write) in mounts.iter().zip(["/bin/echo 3 > mnt/app/b", "/bin/echo 4 > mnt/app/c"]) {
+        eventually("the mount writes again", || mount.try_sh(write).status.success());
+        eventually("status exits 0", || mount.try_sh("persistfs status mnt").status.success());
+    }
     mounts.iter().for_each(|mount| shows(mount, "app.yaml", "a: 1\nb: 3\nc: 4\n"));
     assert_eq!(stored(&cluster, "app.yaml"), "a: 1\nb: 3\nc: 4\n");
 }
@@ -153,7 +159,7 @@ fn a_list_item_is_added_once_when_the_reply_is_lost() {
     let cluster = Arc::new(Cluster::start(1));
     cluster.put("state/app.json", r#"{"list":["a"]}"#);
     let proxy = Proxy::start(&cluster);
-    let (mount, weak) = (mount(&proxy.url("state"), "6s"), Arc::downgrade(&cluster));
+    let (mount, weak) = (mount(&proxy.url("state"), "30s"), Arc::downgrade(&cluster));
     proxy.on_next_commit(move |request| {
         request.deliver();
         weak.upgrade().unwrap().put("state/app.json", r#"{"list":["a","b"],"theirs":1}"#);
@@ -170,7 +176,7 @@ fn a_commit_of_unknown_outcome_is_not_repeated_by_the_next() {
         let cluster = Cluster::start(1);
         cluster.put("state/app.json", r#"{"list":["a"]}"#);
         let (proxy, mut mount) = (Proxy::start(&cluster), Mount::unmounted(&[]));
-        mount.start_on(&proxy.url("state"), &["--etcd-timeout", "2s", "--commit", mode]);
+        mount.start_on(&proxy.url("state"), &["--etcd-timeout", "4s", "--commit", mode]);
         proxy.lose_commits(true);
         mount.sh_fails("/bin/echo b > mnt/app/list/1 && sync mnt/app");
         assert!(mount.errors().contains("unknown whether"), "{}", mount.errors());

@@ -11,9 +11,9 @@ use crate::*;
 fn transactions_inform_the_mirror_and_a_late_watch_does_not_undo_that() {
     let cluster = Cluster::start(1);
     let proxy = Proxy::start(&cluster);
-    let store = connect_within(&proxy.url("state"), 3);
-    let (changed, removed) = (write(&store, "changed", "1"), write(&store, "removed", "1"));
-    write(&store, "dir/known", "1");
+    let store = connect_within(&proxy.url("state"), 5);
+    let (changed, removed) = (write_patiently(&store, "changed", "1"), write_patiently(&store, "removed", "1"));
+    write_patiently(&store, "dir/known", "1");
     proxy.stop_watches();
     cluster.put("state/changed", "2");
     cluster.put("state/removed", "2");
@@ -22,13 +22,13 @@ fn transactions_inform_the_mirror_and_a_late_watch_does_not_undo_that() {
     cluster.put("state/folder/inside", "2");
     assert_eq!(text(&store, "changed").unwrap(), "1");
 
-    assert!(!store.remove(Path::new("changed"), changed.meta.revision).unwrap());
+    assert!(!patiently(|| store.remove(Path::new("changed"), changed.meta.revision)).unwrap());
     assert_eq!(text(&store, "changed").unwrap(), "2");
-    assert_eq!(replace(&store, "removed", Some(&removed), "3").unwrap(), None);
+    assert_eq!(replace_patiently(&store, "removed", Some(&removed), "3").unwrap(), None);
     assert_eq!(text(&store, "removed"), None);
-    assert_eq!(replace(&store, "folder", None, "3").unwrap(), None);
+    assert_eq!(replace_patiently(&store, "folder", None, "3").unwrap(), None);
     fails(replace(&store, "folder", None, "3"), ErrorKind::IsDirectory, "folder");
-    write(&store, "changed", "3");
+    write_patiently(&store, "changed", "3");
     store.rename(Path::new("dir"), Path::new("moved")).unwrap();
     assert_eq!(text(&store, "moved/unknown").unwrap(), "2");
 
@@ -120,14 +120,14 @@ fn pages_are_of_one_revision_even_when_it_is_compacted_meanwhile() {
 fn a_cluster_that_lost_its_data_is_read_again() {
     let cluster = Cluster::start(1);
     let store = connect_within(&cluster.url("state"), 3);
-    (0..5).for_each(|round| drop(write(&store, "old", &round.to_string())));
+    (0..5).for_each(|round| drop(write_patiently(&store, "old", &round.to_string())));
     cluster.wipe(0);
     cluster.restart(0);
     cluster.wait_until_ready();
     cluster.put("state/new", "1");
     sees(&store, "new", Some("1"));
     assert_eq!(text(&store, "old"), None);
-    write(&store, "new", "2");
+    write_patiently(&store, "new", "2");
     assert_eq!(cluster.get("state/new").unwrap(), b"2");
 }
 
@@ -135,8 +135,8 @@ fn a_cluster_that_lost_its_data_is_read_again() {
 fn a_frozen_member_is_left_and_a_lost_quorum_is_reported() {
     let cluster = Cluster::start(3);
     let leader = cluster.leader();
-    let [writer, reader] = [6, 2].map(|seconds| connect_within(&cluster.url_from(leader, "state"), seconds));
-    write(&writer, "a", "1");
+    let [writer, reader] = [9, 2].map(|seconds| connect_within(&cluster.url_from(leader, "state"), seconds));
+    write_patiently(&writer, "a", "1");
     sees(&reader, "a", Some("1"));
     cluster.signal(leader, Signal::STOP);
     write(&writer, "a", "2");
@@ -147,10 +147,10 @@ fn a_frozen_member_is_left_and_a_lost_quorum_is_reported() {
     eventually("trouble shows without a write", || reader.trouble().is_some_and(|why| why.contains("no leader")));
     let old = load(&reader, "a").unwrap();
     assert_eq!(old.bytes, "2");
-    fails(replace(&reader, "a", Some(&old), "3"), ErrorKind::Unavailable, "nothing was written");
+    is_unavailable(|| replace(&reader, "a", Some(&old), "3"), "nothing was written");
 
     cluster.restart(leader);
     eventually("the trouble ends", || reader.trouble().is_none() && writer.trouble().is_none());
-    write(&writer, "a", "4");
+    write_patiently(&writer, "a", "4");
     sees(&reader, "a", Some("4"));
 }

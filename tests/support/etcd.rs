@@ -211,6 +211,10 @@ impl Cluster {
         assert!(!members.is_empty(), "no member is running");
         let endpoints: Vec<String> = members.iter().map(|&member| self.client_url(member)).collect();
         let mut etcdctl = clean_command("etcdctl", self.folder.path());
+        if self.members.len() == 1 {
+            // There is no other member to try, and a command such as `user add` cannot be repeated.
+            etcdctl.args(["--dial-timeout=20s", "--command-timeout=20s"]);
+        }
         etcdctl.args(["--endpoints", &endpoints.join(",")]).args(&self.client_flags).args(arguments);
         etcdctl.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut process = etcdctl.spawn().expect("etcdctl, from the package etcd-client");

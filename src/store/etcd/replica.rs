@@ -75,6 +75,8 @@ impl Replica {
     fn reload(&self) -> Result<()> {
         let seen = self.mirror.read().latest_revision();
         let (found, revision) = self.client.read_all(&self.layout.everything())?;
+        // Every refusal leads here. It ends before the data shows, so nobody sees both.
+        *self.refusal.lock() = None;
         self.mirror.write().reload(found, revision, revision < seen);
         Ok(())
     }
@@ -123,7 +125,6 @@ impl Replica {
             if watched.canceled {
                 return Ok(Next::Reload);
             }
-            *self.refusal.lock() = None;
             let mut mirror = self.mirror.write();
             mirror.follow(watched.events);
             (accounted_for, suspect_checks) = (accounted_for.max(mirror.revision()), 0);
