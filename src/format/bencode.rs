@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::msgpack::packed::{self, Grammar, Input, Token};
+use super::packed::{self, Grammar, Input, Token};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::value::Value;

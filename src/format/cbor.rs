@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 
-use super::msgpack::packed::{self, Grammar, Input, Token};
+use super::packed::{self, Grammar, Input, Token};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::value::{Map, Value};

@@ -4,8 +4,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::ini::lines::{Assignments, Line, Syntax, line_end};
-use super::ini::{flat, unflatten};
+use super::assignments::{Assignments, Line, Syntax, flat, line_end, unflatten};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::value::Value;

@@ -2,10 +2,15 @@
 //! keeping every byte it does not concern. `registry` lists the formats, and a `Codec` is a format
 //! under its compression and encryption layers. Nothing here touches a file.
 
+mod assignments;
 mod codec;
 mod keyring;
+mod packed;
 pub mod registry;
+mod slots;
+mod splices;
 pub mod text;
+mod view;
 
 pub mod bencode;
 pub mod bin;

@@ -3,14 +3,12 @@
 
 mod names;
 mod read;
-pub(super) mod slots;
-pub(super) mod view;
 mod write;
 
 use std::sync::Arc;
 
 use self::read::Graph;
-use super::{Bytes, Document, Format, Keyring};
+use super::{Bytes, Document, Format, Keyring, view};
 use crate::error::Result;
 use crate::value::{Delta, Value, portable};
 

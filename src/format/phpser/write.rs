@@ -6,9 +6,9 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use super::read::{Cell, Entry, Graph, Kind, Payload};
-use super::slots::{self, Slot};
 use super::{CASE_KEY, PAYLOAD_KEY, names};
 use crate::error::{Error, Result};
+use crate::format::slots::{self, Slot};
 use crate::limits;
 use crate::value::{Delta, ListChange, MapChange, Text, Value, portable};
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::tree::{Element, SPACE, is_character};
 use crate::error::{Error, Result};
-use crate::format::ini::splices::Splices;
+use crate::format::splices::Splices;
 
 /// A new element: text, or a container of other elements.
 pub struct Node {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use self::layout::{Editor, Layout, Node};
 use self::tree::{Element, Tree};
-use super::ini::splices::Splices;
+use super::splices::Splices;
 use super::text::{DecodedText, Encoding};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::layout::{Editor, Node, Rearrangement, check_text};
 use super::tree::{Element, is_name};
 use crate::error::{Error, Result};
-use crate::format::phpser::slots::{self, Slot};
+use crate::format::slots::{self, Slot};
 use crate::limits;
 use crate::value::{Delta, List, ListChange, Map, MapChange, Text, Value, diff, portable};
 

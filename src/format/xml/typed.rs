@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use super::layout::{Editor, Node, Rearrangement, check_text};
 use super::tree::{Element, SPACE, is_name};
 use crate::error::{Error, Result};
-use crate::format::phpser::slots;
+use crate::format::slots;
 use crate::limits;
 use crate::value::{Delta, Map, Text, Type, Value, portable};
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::read::Reader;
 use super::{Grammar, Packed, TAG_KEY, TAGGED_KEY, Token, fields};
 use crate::error::Result;
-use crate::format::phpser::slots::{self, Slot};
+use crate::format::slots::{self, Slot};
 use crate::limits;
 use crate::value::{Delta, MapChange, Text, Value, portable};
 

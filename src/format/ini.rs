@@ -1,15 +1,10 @@
 //! INI files, in the part of the syntax on which their readers agree: sections, `key = value`,
 //! quotes and comments. Anything else fails to open, so that such a stored file passes through.
 
-pub(super) mod flat;
-pub(super) mod lines;
-pub(super) mod splices;
-pub(super) mod unflatten;
-
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use self::lines::{Assignments, Line, Syntax, line_end};
+use super::assignments::{Assignments, Line, Syntax, flat, line_end, unflatten};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::value::Value;

@@ -1,13 +1,16 @@
 //! `Assignments`: a file of `name=value` lines, perhaps in sections. INI and env files are this
 //! document with a `Syntax` each. An edit replaces a name or a value, or adds or removes lines.
 
+pub mod flat;
+pub mod unflatten;
+
 use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::splices::Splices;
 use crate::error::{Error, Result};
-use crate::format::phpser::slots::{self, Slot};
+use crate::format::slots::{self, Slot};
+use crate::format::splices::Splices;
 use crate::format::text::DecodedText;
 use crate::format::{Bytes, Document};
 use crate::value::{Delta, Map, Value, diff};

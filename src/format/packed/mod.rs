@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use self::write::encode;
 use crate::error::{Error, Result};
-use crate::format::phpser::view;
+use crate::format::view;
 use crate::format::{Bytes, Document};
 use crate::value::{Delta, Map, Text, Value, portable};
 

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::Syntax;
 use super::flat::Flattened;
-use super::lines::Syntax;
 use crate::error::{Error, Result};
 use crate::value::{KeyPath, List, Op, Step, Text, Value};
 

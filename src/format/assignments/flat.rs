@@ -3,9 +3,9 @@
 
 use std::collections::HashMap;
 
-use super::lines::{Syntax, spell_scalar};
+use super::{Syntax, spell_scalar};
 use crate::error::{Error, Result};
-use crate::format::phpser::view;
+use crate::format::view;
 use crate::limits;
 use crate::value::{KeyPath, Map, Step, Text, Value, portable};
 

@@ -1,14 +1,12 @@
 //! MessagePack. A timestamp is a date and time in UTC, and any other extension type is a map of
 //! `__EXT__` (its number) and `__DATA__` (its bytes).
 
-pub(super) mod packed;
-
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use rmp::{Marker, encode};
 
-use self::packed::{Grammar, Input, Token};
+use super::packed::{self, Grammar, Input, Token};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::limits;
