@@ -51,6 +51,11 @@ pub fn is_client_name(name: &str) -> bool {
     (1..=200).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
 }
 
+/// Whether rotation has left files of the log at `path`, which itself need not be there.
+pub fn has_rotated_files(path: &Path) -> bool {
+    rotation::Lister::default().list(path).is_ok_and(|(files, _)| files.iter().any(|file| !file.is_current()))
+}
+
 /// Whether logs have a decoded view in this format.
 pub fn can_hold_records(format: &'static dyn Format) -> bool {
     framing::Kind::of(format).is_ok()

@@ -68,6 +68,16 @@ impl LogFile {
         matches!(self.part, Part::Inbox | Part::Positions)
     }
 
+    /// Whether each open gets its own content, which the page cache and the inode's size cannot hold.
+    pub fn is_snapshot(&self) -> bool {
+        matches!(self.part, Part::Client(..) | Part::Decoded(_))
+    }
+
+    /// Whether fsync of it acknowledges lines.
+    pub fn is_client(&self) -> bool {
+        matches!(self.part, Part::Client(..))
+    }
+
     /// The path in the store, if this is the log itself.
     pub fn text_path(&self) -> Option<PathBuf> {
         matches!(self.part, Part::Text(_)).then(|| self.path.clone())
