@@ -11,8 +11,15 @@ fail() {
 }
 
 as_root() {
-    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+    if [ "$(id -u)" = 0 ]; then
+        "$@"
+    else
+        command -v sudo >/dev/null || fail "This takes root, and sudo was not found. As root, run: $*"
+        sudo "$@"
+    fi
 }
+
+is_installed() { [[ $(dpkg-query -W -f '${db:Status-Status}\n' "$1" 2>/dev/null) =~ (^|$'\n')installed ]]; }
 
 # Installs those of the named Debian packages that are missing, and says so.
 need_packages() {
@@ -22,13 +29,14 @@ need_packages() {
         return
     }
     for package in "$@"; do
-        [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+        is_installed "$package" || missing+=("$package")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
     say "Installing system packages: ${missing[*]}"
-    as_root apt-get update -qq
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
-        -o DPkg::Lock::Timeout=300 "${missing[@]}" >/dev/null
+    as_root apt-get update -qq || say "Some package lists could not be updated; trying with those that are here."
+    as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 apt-get install -y -qq --no-install-recommends \
+        -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null >/dev/null ||
+        fail "Installing failed. On Ubuntu, some of these packages need: sudo add-apt-repository universe"
 }
 
 # What building and mounting take.
@@ -39,10 +47,18 @@ need_basics() {
 
 # The real programs that the tests drive.
 need_test_tools() {
-    local packages
-    need_basics
+    local packages had_etcd=false
     mapfile -t packages < <(grep -v '^#' scripts/test-packages.txt | xargs -n 1)
+    is_installed etcd-server && had_etcd=true
+    need_basics
     need_packages "${packages[@]}"
+    if ! $had_etcd && is_installed etcd-server && [ -d /run/systemd/system ]; then
+        say "Stopping and disabling the service that etcd-server brought: the tests start their own servers."
+        as_root systemctl disable --now --quiet etcd.service
+    fi
+    if [[ $(etcd --version 2>/dev/null) =~ ^etcd\ Version:\ (3\.[0-3]\.[0-9]+) ]]; then
+        say "The etcd tests will fail with etcd ${BASH_REMATCH[1]}. Put etcd and etcdctl 3.4 or later first on PATH."
+    fi
 }
 
 target_folder() { printf '%s\n' "${CARGO_TARGET_DIR:-$PWD/target}"; }
