@@ -1,5 +1,5 @@
 //! Going to the background. The command that was started stays until the daemon says that the mount
-//! answers, or ends with the daemon's exit code.
+//! answers, or fails if the daemon ends first.
 
 use std::fs::File;
 use std::io::{PipeWriter, Read, Write};
@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use rustix::process::{Pid, WaitOptions};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 pub enum Role {
     /// The command that the user started, and how it is to end.
@@ -34,8 +34,12 @@ pub fn fork() -> Result<Role> {
     if reader.read_exact(&mut [0]).is_ok() {
         return Ok(Role::Starter(ExitCode::SUCCESS));
     }
+    let ending = rustix::process::waitpid(Pid::from_raw(child), WaitOptions::empty())?;
+    if let Some(signal) = ending.and_then(|(_, status)| status.terminating_signal()) {
+        let cause = format!("the daemon was killed by signal {signal} before the mount answered; mount again");
+        return Err(Error::new(ErrorKind::Unavailable, cause));
+    }
     // The daemon has said why on standard error, which it still shares with us.
-    rustix::process::waitpid(Pid::from_raw(child), WaitOptions::empty())?;
     Ok(Role::Starter(ExitCode::FAILURE))
 }
 

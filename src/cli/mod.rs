@@ -78,8 +78,8 @@ enum Command {
 pub fn main() -> ExitCode {
     // SAFETY: no other thread exists yet. This sizes the stacks of the threads that libraries start.
     unsafe { std::env::set_var("RUST_MIN_STACK", STACK_BYTES.to_string()) };
-    let command = Command::parse_from(mount_options::expand(std::env::args_os().collect()));
-    run(command).unwrap_or_else(|error| {
+    let arguments = mount_options::expand(std::env::args_os().collect()).unwrap_or_else(|error| error.exit());
+    run(Command::parse_from(arguments)).unwrap_or_else(|error| {
         complain(&error);
         ExitCode::FAILURE
     })

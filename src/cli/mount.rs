@@ -12,8 +12,9 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{self, Role, Starter};
+use super::logging;
+use super::mount_table::{self, Mounted};
 use super::secrets::SecretArgs;
-use super::{logging, mount_table};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::Codec;
 use crate::fuse::{self, MountFlags};
@@ -77,6 +78,9 @@ pub struct MountArgs {
     /// Any of these flags as mount options (ro,commit=close,allow_other), and the standard ones
     #[arg(long, short, value_name = "LIST")]
     options: Vec<String>,
+    /// Only check the arguments, for `mount --fake`
+    #[arg(long, hide = true)]
+    fake: bool,
     #[command(flatten)]
     secrets: SecretArgs,
     #[command(flatten, next_help_heading = "etcd")]
@@ -118,6 +122,9 @@ impl Drop for MadeFolders {
 }
 
 pub fn run(args: &MountArgs) -> Result<ExitCode> {
+    if args.fake {
+        return Ok(ExitCode::SUCCESS);
+    }
     logging::start();
     let starter = match (!args.foreground).then(daemon::fork).transpose()? {
         Some(Role::Starter(code)) => return Ok(code),
@@ -149,6 +156,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     let vfs = Vfs::start(store, options)?;
     let session = fuse::mount(&vfs, &mount_point, MountFlags { allow_other: args.allow_other, no_exec: args.noexec })?;
     made.0.clear();
+    let own = mount_table::holding(&mount_point)?;
 
     let (sender, endings) = channel();
     let for_signals = sender.clone();
@@ -167,7 +175,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
 
     let served = match endings.recv() {
         Ok(Ending::Unmounted(outcome)) => outcome,
-        _ => fuse::unmount(&mount_point, true).map(|()| drop(endings.recv_timeout(LAST_REQUESTS_TIME))),
+        _ => detach(own.as_ref()).map(|()| drop(endings.recv_timeout(LAST_REQUESTS_TIME))),
     };
     let closed =
         vfs.close().map_err(|error| error.with_advice("the next mount of this store commits what its journal holds"));
@@ -176,6 +184,14 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
             log::error!("{error}");
         }
     })
+}
+
+/// After `umount -l` the mount point is empty, or holds somebody else's mount.
+fn detach(own: Option<&Mounted>) -> Result<()> {
+    match own {
+        Some(own) if mount_table::holding(&own.point)?.as_ref() == Some(own) => fuse::unmount(&own.point, true),
+        _ => Ok(()),
+    }
 }
 
 fn vfs_options(args: &MountArgs) -> Result<Options> {

@@ -12,9 +12,12 @@ use crate::store::local::workspace::FOLDER_NAME;
 
 const TABLE: &str = "/proc/self/mountinfo";
 
+#[derive(PartialEq)]
 pub struct Mounted {
     pub point: PathBuf,
     pub kind: String,
+    /// Tells one filesystem from a later one at the same point.
+    device: Vec<u8>,
 }
 
 /// The kernel writes a space, tab, newline or backslash as three octal digits.
@@ -37,7 +40,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
             Ok(link) if error.raw_os_error() == Some(libc::ENOTCONN) => resolve(&parent.join(link)),
             _ => Ok(resolve(parent)?.join(name)),
         },
-        (Err(error), ..) => Err(error).in_file(path),
+        (Err(error), ..) => Err(Error::from(error).in_file(path).with_advice("give a path without `..`")),
     }
 }
 
@@ -46,9 +49,9 @@ pub fn holding(path: &Path) -> Result<Option<Mounted>> {
     let table = std::fs::read(TABLE).in_file(TABLE).map_err(|error| error.with_advice("mount /proc"))?;
     let mounts = table.split(|byte| *byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|byte| *byte == b' ');
-        let point = unescape(fields.nth(4)?);
         Some(Mounted {
-            point,
+            device: fields.nth(2)?.to_vec(),
+            point: unescape(fields.nth(1)?),
             kind: String::from_utf8_lossy(fields.skip_while(|field| field != b"-").nth(1)?).into_owned(),
         })
     });

@@ -43,7 +43,7 @@ pub fn run(args: &UnmountArgs) -> Result<()> {
     }
     let status: Result<DaemonStatus> = mounted.ask("daemon");
     // Root may unmount a user's mount, but may not look into it.
-    if status.as_ref().is_err_and(|error| error.errno() == libc::EACCES) {
+    if status.as_ref().is_err_and(|error| args.force || error.errno() == libc::EACCES) {
         return fuse::unmount(&mounted.point, args.force);
     }
     let (status, drained) = (status?, drain(&mounted));

@@ -10,7 +10,7 @@ use rustix::mount::UnmountFlags;
 
 use super::cache::Invalidator;
 use super::requests::{LISTENERS, Requests};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::vfs::Vfs;
 
 /// As `findmnt` shows it.
@@ -29,6 +29,7 @@ pub struct Session(fuser::Session<Requests>);
 
 /// Mounts. Requests wait until `Session::serve` is called.
 pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Session> {
+    check_device().in_file(mount_point)?;
     let mut config = Config::default();
     config.n_threads = Some(LISTENERS);
     config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
@@ -47,24 +48,31 @@ pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Se
     Ok(Session(session))
 }
 
+fn cannot_mount(cause: String) -> Error {
+    Error::new(ErrorKind::Unavailable, format!("cannot mount: {cause}"))
+}
+
+fn check_device() -> Result<()> {
+    match std::fs::File::options().read(true).write(true).open(DEVICE) {
+        Ok(_) => Ok(()),
+        Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
+            Err(cannot_mount(format!("this user may not open {DEVICE}; as root, run `chmod 666 {DEVICE}`")))
+        }
+        Err(_) => Err(cannot_mount(format!(
+            "there is no usable {DEVICE}; run `modprobe fuse`, or start the container with `--device {DEVICE} --cap-add SYS_ADMIN`"
+        ))),
+    }
+}
+
 fn explain(error: &io::Error) -> Error {
     let said = error.to_string().trim().replace('\n', " ");
-    let cause = match std::fs::File::options().read(true).write(true).open(DEVICE) {
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            format!("this user may not open {DEVICE}; as root, run `chmod 666 {DEVICE}`")
-        }
-        Err(_) => format!(
-            "there is no usable {DEVICE}; run `modprobe fuse`, or start the container with `--device {DEVICE} --cap-add SYS_ADMIN`"
-        ),
-        Ok(_) if said.contains("no FUSE mount helper") || said.starts_with("spawning") => {
-            format!("{HELPER} was not found; {INSTALL_HELPER}")
-        }
-        Ok(_) if said.contains("user_allow_other") => {
-            "--allow-other needs the line user_allow_other in /etc/fuse.conf; add it as root".into()
-        }
-        Ok(_) => format!("{said}; check that this user may write to the mount point and may mount"),
-    };
-    Error::new(ErrorKind::Unavailable, format!("cannot mount: {cause}"))
+    cannot_mount(if said.contains("no FUSE mount helper") || said.starts_with("spawning") {
+        format!("{HELPER} was not found; {INSTALL_HELPER}")
+    } else if said.contains("user_allow_other") {
+        "--allow-other needs the line user_allow_other in /etc/fuse.conf; add it as root".into()
+    } else {
+        format!("{said}; check that this user may write to the mount point and may mount")
+    })
 }
 
 impl Session {

@@ -1,0 +1,12 @@
+//! The command line and the packaging, as an administrator meets them. These tests need root.
+
+mod failures;
+mod help;
+mod install;
+mod lifecycle;
+mod manual;
+mod options;
+mod sandbox;
+mod status;
+#[path = "../support/mod.rs"]
+mod support;
