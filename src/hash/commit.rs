@@ -20,12 +20,31 @@ impl Hash {
     pub fn commit(&self) -> Result<()> {
         // Taking the turn waits out a change that is being made.
         let has_journal = self.turn.lock().journal.is_some();
-        if !has_journal && self.state.lock().uncommitted() == 0 {
-            return Ok(());
+        if has_journal || self.state.lock().uncommitted() > 0 {
+            self.commit_pending()?;
         }
+        self.sync_file()
+    }
+
+    /// What a caller wrote may already have been in a version that nobody is known to have synced.
+    fn sync_file(&self) -> Result<()> {
+        let state = self.state.lock();
+        let (path, revision, synced) = (state.path.clone(), state.meta.revision, state.synced);
+        drop(state);
+        if synced != Some(revision) {
+            self.services.store.sync(&path)?;
+            self.state.lock().synced = Some(revision);
+        }
+        Ok(())
+    }
+
+    fn commit_pending(&self) -> Result<()> {
         let outcome = self.commit_with(None);
         if let Err(error) = &outcome {
             let mut state = self.state.lock();
+            if state.uncommitted() == 0 {
+                return outcome;
+            }
             let is_news = state.commit_failure.replace(error.clone()).is_none_or(|known| known.kind() != error.kind());
             let owner = state.meta.access.uid;
             drop(state);
@@ -61,7 +80,8 @@ impl Hash {
         Ok(())
     }
 
-    /// Commits what is pending together with `change`. If that fails, `change` was not made.
+    /// Commits what is pending together with `change`. If that fails, `change` was not made,
+    /// unless the error says that the new version is in place.
     pub(super) fn commit_with(&self, change: Option<Change<'_>>) -> Result<()> {
         self.exclusively(|turn| {
             let started = Instant::now();
@@ -72,15 +92,23 @@ impl Hash {
 
             let version = contents.render()?;
             let bytes = version.document.bytes().clone();
-            let stored = match stored {
-                Some(stored) if stored.bytes == bytes => stored,
+            let (stored, outcome) = match stored {
+                Some(stored) if stored.bytes == bytes => (stored, Ok(true)),
                 stored => {
                     let expected = stored.as_ref().map_or(Expected::Absent(access), Expected::Version);
                     let witness = turn.journal.as_mut().map(|journal| journal as &mut dyn Witness);
-                    let Some(meta) = self.services.store.replace(&path, expected, &bytes, witness)? else {
-                        return Ok(false);
-                    };
-                    Stored { bytes, meta }
+                    match self.services.store.replace(&path, expected, &bytes, witness) {
+                        Ok(None) => return Ok(false),
+                        Ok(Some(meta)) => {
+                            self.state.lock().synced = Some(meta.revision);
+                            (Stored { bytes, meta }, Ok(true))
+                        }
+                        // It may have failed after the rename, and nothing must be applied twice.
+                        Err(error) => match self.load_if_local(&path).filter(|now| now.bytes == bytes) {
+                            Some(now) => (now, Err(error)),
+                            None => return Err(error),
+                        },
+                    }
                 }
             };
             self.end_journal(turn);
@@ -95,8 +123,13 @@ impl Hash {
             if change.is_some() {
                 turn.burst.committed(started.elapsed());
             }
-            Ok(true)
+            outcome
         })
+    }
+
+    /// A remote store that has just failed would only make us wait again.
+    fn load_if_local(&self, path: &Path) -> Option<Stored> {
+        self.services.store.local_folder().and_then(|_| self.services.store.load(path).ok()?)
     }
 
     /// A journal that stays behind does no harm: it has witnessed the commit.

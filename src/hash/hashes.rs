@@ -84,6 +84,8 @@ impl Hashes {
             modified: meta.modified,
             last_used: Instant::now(),
             last_commit: None,
+            unreadable: None,
+            synced: None,
             commit_failure: None,
             cursors: Vec::new(),
             views: super::view::Cache::default(),

@@ -27,7 +27,8 @@ enum Record {
         numbers: Numbers,
     },
     Change(Vec<StoredOp>),
-    /// Holds the temporary file's path. If that file is gone, it has replaced the real one.
+    /// Holds the temporary file's path, from the store if it is inside, since a store may be moved.
+    /// If that file is gone, it has replaced the real one.
     Staged(Vec<u8>),
     Abandoned,
 }
@@ -93,8 +94,10 @@ impl Journal {
         self.is_sealed = true;
     }
 
-    pub fn discard(self) -> Result<()> {
-        self.file.discard()
+    pub fn discard(mut self) -> Result<()> {
+        // A power cut may undo the unlink, and old changes must not then replay over later commits.
+        let ended = if self.may_be_staged { Ok(()) } else { self.file.clear() };
+        self.file.discard().and(ended)
     }
 
     /// Reads the journal at `path`. `None` if its daemon lives, or if nothing is left to commit.
@@ -114,7 +117,7 @@ impl Journal {
             return Ok(None);
         }
         if let Some(Record::Staged(staged)) = records.last() {
-            let staged = Path::new(OsStr::from_bytes(staged));
+            let staged = &area.store().join(OsStr::from_bytes(staged));
             if !staged.try_exists().in_file(staged)? {
                 return journal.discard().map(|()| None);
             }
@@ -143,6 +146,7 @@ impl Witness for Journal {
 
     // Synced, or a power cut could leave a journal that replays over later commits.
     fn staged(&mut self, staged: &Path) -> Result<()> {
+        let staged = staged.strip_prefix(self.file.area().store()).unwrap_or(staged);
         self.file.append(&Record::Staged(staged.as_os_str().as_bytes().into()))?;
         self.may_be_staged = true;
         self.file.sync()

@@ -23,11 +23,22 @@ impl Hash {
         if state.stored.is_none() && state.contents.is_none() {
             drop(state);
             let mut turn = self.turn.lock();
-            self.reload(&mut turn, Check::Revision)?;
+            self.reload(&mut turn, Check::Revision).inspect_err(|error| self.report_unreadable(error))?;
             state = self.state.lock();
         }
         state.last_used = Instant::now();
         Ok(state)
+    }
+
+    /// Once for each version of the file, since a mere `ls -l` tries to read it many times.
+    fn report_unreadable(&self, error: &Error) {
+        let mut state = self.state.lock();
+        let meta = state.meta;
+        let is_news = state.unreadable.replace(meta.revision) != Some(meta.revision);
+        drop(state);
+        if is_news {
+            self.services.reports.refuse(error, meta.access.uid, None, false);
+        }
     }
 
     /// Takes in an outside change, without loading a hash that nobody has used.

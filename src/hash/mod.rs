@@ -32,7 +32,7 @@ pub use view::{Content, ViewBasis};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Codec, Keyring};
 use crate::store::local::workspace::Area;
-use crate::store::{Access, Meta, Store, Stored};
+use crate::store::{Access, Meta, Revision, Store, Stored};
 use crate::value::{KeyPath, Step, Value};
 use burst::Burst;
 use contents::Contents;
@@ -110,6 +110,10 @@ struct State {
     modified: SystemTime,
     last_used: Instant,
     last_commit: Option<SystemTime>,
+    /// The revision that was reported as impossible to read.
+    unreadable: Option<Revision>,
+    /// The revision that is known to be on disk.
+    synced: Option<Revision>,
     /// Why acknowledged changes are not in the file yet.
     commit_failure: Option<Error>,
     cursors: Vec<Weak<Mutex<Option<KeyPath>>>>,

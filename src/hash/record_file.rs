@@ -101,6 +101,17 @@ impl<R: Encode + Decode<()>> RecordFile<R> {
         self.file.sync_data().in_file(&self.path)
     }
 
+    /// Drops all records, durably.
+    pub fn clear(&mut self) -> Result<()> {
+        self.file.set_len(HEADER_BYTES as u64).in_file(&self.path)?;
+        self.length = HEADER_BYTES as u64;
+        self.sync()
+    }
+
+    pub fn area(&self) -> &Area {
+        &self.area
+    }
+
     pub fn name(&self) -> &str {
         self.path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
     }

@@ -130,6 +130,11 @@ pub trait Store: Send + Sync {
         witness: Option<&mut dyn Witness>,
     ) -> Result<Option<Meta>>;
 
+    /// Makes the file durable as it is, whoever wrote it.
+    fn sync(&self, _path: &Path) -> Result<()> {
+        Ok(())
+    }
+
     /// False on a conflict.
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool>;
 

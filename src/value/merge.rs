@@ -71,7 +71,10 @@ impl Merger {
         let mut merged = theirs.clone();
         let mut base = base.clone();
         for (key, to) in renamed_keys(&base.clone(), ours) {
-            if merged.rename(key, to.clone()) {
+            // A new key may equal a removed one by chance, and must not take their scalar for it.
+            let is_their_scalar =
+                merged.get(key).is_some_and(|value| !value.is_container() && base.get(key) != Some(value));
+            if !is_their_scalar && merged.rename(key, to.clone()) {
                 base.rename(key, to.clone());
             }
         }

@@ -44,6 +44,20 @@ impl LocalStore {
         if full.is_symlink() { full.canonicalize() } else { Ok(full) }
     }
 
+    /// A symlink must not let in users whom a folder on the way to its target keeps out.
+    fn narrowed(full: &Path, mut meta: Meta) -> Meta {
+        let Some(real) = full.is_symlink().then(|| full.canonicalize().ok()).flatten() else { return meta };
+        for folder in real.ancestors().skip(1).take_while(|folder| !full.starts_with(folder)) {
+            let way = folder.metadata().map(|metadata| meta_of(folder, &metadata).access);
+            meta.access.mode &= match way {
+                Ok(way) if way.mode & 0o011 == 0o011 => 0o7777,
+                Ok(way) if way.mode & 0o010 != 0 && way.gid == meta.access.gid => 0o7770,
+                _ => 0o7700,
+            };
+        }
+        meta
+    }
+
     fn still_holds(&self, path: &Path, expected: &Stored) -> Result<bool> {
         Ok(if expected.bytes.len() <= COMPARE_CONTENT_BYTES {
             self.load(path)?
@@ -78,8 +92,7 @@ pub fn meta_of(path: &Path, metadata: &Metadata) -> Meta {
         _ => EntryKind::Other,
     };
     // With an ACL the group and other bits no longer say who is let in, and the mount shows no ACL.
-    let has_acl =
-        !metadata.is_symlink() && rustix::fs::getxattr(path, "system.posix_acl_access", &mut [0u8; 0]).is_ok();
+    let has_acl = !metadata.is_symlink() && rustix::fs::getxattr_query(path, "system.posix_acl_access").is_ok();
     let mode = metadata.mode() & if has_acl { 0o7700 } else { 0o7777 };
     Meta {
         kind,
@@ -124,7 +137,10 @@ impl Store for LocalStore {
             match name.to_str().and_then(replace::staged_for) {
                 Some(file) => self.sweep(&entry.path(), file),
                 None if is_own_name(&name) => {}
-                None => entries.push(Entry { name, kind }),
+                None => {
+                    self.watcher.saw(&folder.join(&name));
+                    entries.push(Entry { name, kind });
+                }
             }
         }
         Ok(entries)
@@ -133,11 +149,12 @@ impl Store for LocalStore {
     fn stat(&self, path: &Path) -> Result<Option<Meta>> {
         let full = self.root.join(path);
         let Some(mut metadata) = if_present(full.symlink_metadata()).in_file(path)? else { return Ok(None) };
+        self.watcher.saw(path);
         if metadata.is_symlink() {
             self.watcher.follow_link(path);
             metadata = full.metadata().ok().filter(Metadata::is_file).unwrap_or(metadata);
         }
-        Ok(Some(meta_of(&full, &metadata)))
+        Ok(Some(Self::narrowed(&full, meta_of(&full, &metadata))))
     }
 
     fn head(&self, path: &Path, count: usize) -> Result<Bytes> {
@@ -151,7 +168,7 @@ impl Store for LocalStore {
     fn load(&self, path: &Path) -> Result<Option<Stored>> {
         let full = self.root.join(path);
         let Some(file) = if_present(open_to_read(&full)).in_file(path)? else { return Ok(None) };
-        let meta = meta_of(&full, &file.metadata().in_file(path)?);
+        let meta = Self::narrowed(&full, meta_of(&full, &file.metadata().in_file(path)?));
         if meta.kind != EntryKind::File {
             return Ok(None);
         }
@@ -180,7 +197,17 @@ impl Store for LocalStore {
         witness: Option<&mut dyn Witness>,
     ) -> Result<Option<Meta>> {
         let still_holds = |version: &Stored| self.still_holds(path, version);
-        replace::replace(&self.real_path(path).in_file(path)?, expected, bytes, witness, still_holds).in_file(path)
+        let replaced = replace::replace(&self.real_path(path).in_file(path)?, expected, bytes, witness, still_holds);
+        Ok(replaced.in_file(path)?.map(|meta| Self::narrowed(&self.root.join(path), meta)))
+    }
+
+    fn sync(&self, path: &Path) -> Result<()> {
+        let sync = |real: PathBuf| open_to_read(&real)?.sync_all().and_then(|()| sync_parent(&real));
+        match if_present(self.real_path(path).and_then(sync)) {
+            // Filesystems that cannot be written, such as squashfs, have no fsync.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EROFS)) => Ok(()),
+            synced => synced.map(drop).in_file(path),
+        }
     }
 
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool> {
@@ -205,7 +232,7 @@ impl Store for LocalStore {
 
     fn set_access(&self, path: &Path, access: Access) -> Result<()> {
         let full = self.root.join(path);
-        let now = meta_of(&full, &full.metadata().in_file(path)?).access;
+        let now = Self::narrowed(&full, meta_of(&full, &full.metadata().in_file(path)?)).access;
         if (now.uid, now.gid) != (access.uid, access.gid) {
             std::os::unix::fs::chown(&full, Some(access.uid), Some(access.gid)).in_file(path)?;
         }

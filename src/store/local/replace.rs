@@ -108,17 +108,17 @@ fn copy_attributes(from: &Path, to: &File) -> Result<()> {
     let new = to.metadata()?;
     if (old.uid(), old.gid()) != (new.uid(), new.gid()) {
         fchown(to, Some(old.uid()), Some(old.gid())).map_err(|error| {
-            let cause = format!(
-                "a new version could not keep the owner {}:{} ({error}); mount as that user or as root",
-                old.uid(),
-                old.gid()
-            );
+            let (what, remedy) = match old.uid() == new.uid() {
+                true => (format!("group {}", old.gid()), "chgrp the file to a group of this user's, or mount"),
+                false => (format!("owner {}:{}", old.uid(), old.gid()), "mount as that user or"),
+            };
+            let cause = format!("a new version could not keep the {what} ({error}); {remedy} as root");
             Error::new(ErrorKind::NotPermitted, cause)
         })?;
     }
     // An ACL inherited from the folder could let in users whom the old file kept out.
     let _ = rustix::fs::fremovexattr(to, "system.posix_acl_access");
-    if rustix::fs::listxattr(from, &mut [0u8; 0]).is_ok_and(|size| size > 0) {
+    if rustix::fs::listxattr_query(from).is_ok_and(|size| size > 0) {
         let (mut names, mut value) = (vec![0u8; MAX_ATTRIBUTE_BYTES], vec![0u8; MAX_ATTRIBUTE_BYTES]);
         let length = rustix::fs::listxattr(from, &mut names[..])?;
         for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {

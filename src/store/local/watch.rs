@@ -62,6 +62,15 @@ impl Watcher {
         self.polled_folders.lock().entry(folder.to_owned()).or_insert_with(|| self.look_at(folder));
     }
 
+    /// A name that came after one look, was seen by the mount, and went before the next, must be reported.
+    pub fn saw(&self, path: &Path) {
+        if let Some(known) = self.polled_folders.lock().get_mut(path.parent().unwrap_or(path))
+            && path.file_name().is_some_and(|name| !is_own_name(name))
+        {
+            known.entry(path.to_owned()).or_insert(None);
+        }
+    }
+
     pub fn follow_link(&self, path: &Path) {
         self.links.lock().entry(path.to_owned()).or_insert_with(|| self.revision(path));
     }

@@ -16,6 +16,10 @@ impl Area {
         Self(store.join(FOLDER_NAME).join(name))
     }
 
+    pub fn store(&self) -> &Path {
+        self.0.ancestors().nth(2).unwrap_or(&self.0)
+    }
+
     fn folders_outermost_first(&self) -> [&Path; 2] {
         [self.0.parent().unwrap_or(&self.0), &self.0]
     }
