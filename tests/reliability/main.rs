@@ -5,5 +5,16 @@
 mod support;
 
 mod common;
+mod disks;
+mod endurance;
+mod faults;
+mod journal;
+mod kills;
+mod limits;
 mod model;
+mod outside;
+mod permissions;
+mod power_cut;
 mod sequences;
+mod strace;
+mod writers;
