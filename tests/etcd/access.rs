@@ -116,6 +116,16 @@ fn tls_checks_both_sides() {
 
     require_login(&mut cluster);
     write(&open(&url, &login(folder.path(), "open-sesame", good)).unwrap(), "a", "3");
+    let mut mount = support::mount::Mount::unmounted(&[]);
+    fs::write(folder.path().join("password"), "open-sesame\n").unwrap();
+    let files = flags("--etcd-ca-file=ca.crt\n--etcd-cert-file=client.crt\n--etcd-key-file=client.key");
+    let password = flags("--etcd-password-file=password");
+    mount.start_on(
+        &url,
+        &files.lines().chain([&*password, "--etcd-user=app", "--etcd-timeout=30s"]).collect::<Vec<_>>(),
+    );
+    mount.sh("/bin/echo 'k: 1' > mnt/app.yaml");
+    assert_eq!(cluster.get("state/app.yaml").unwrap(), b"k: 1\n");
     let named = login(folder.path(), "open-sesame", tls("ca.crt", "named.crt", "named.key", 30));
     fails(open(&url, &named), ErrorKind::Denied, "common name");
 }

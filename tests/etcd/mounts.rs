@@ -202,3 +202,17 @@ fn a_read_only_mount_writes_nothing_and_uses_no_proxy() {
     mount.stop();
     assert_eq!(cluster.revision(), before);
 }
+
+#[test]
+fn a_local_mount_opens_no_connection_and_starts_no_event_loop() {
+    let mut mount = Mount::unmounted(&[("app.json", "{}")]);
+    let mut daemon = std::process::Command::new("strace");
+    // With -D the daemon itself is our child, so it is the one that a drop kills.
+    daemon.current_dir(&mount.root).args("-D -f -o trace -e trace=fsync,socket,connect,/^epoll_create".split(' '));
+    daemon.args([support::mount::BINARY, "mount", "--foreground", "store", "mnt"]);
+    mount.start_command(daemon);
+    mount.sh("/bin/echo 1 > mnt/app/a; sync mnt/app");
+    let trace = || std::fs::read_to_string(mount.root.join("trace")).unwrap();
+    eventually("the commit is traced", || trace().contains("fsync("));
+    assert!(!trace().contains("AF_INET") && !trace().contains("epoll_create"), "{}", trace());
+}
