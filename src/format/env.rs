@@ -85,7 +85,7 @@ impl Syntax for Env {
     fn read_line(&self, text: &str, start: usize, _: Option<&Line>) -> Result<(Option<Line>, usize)> {
         let line = text[start..].trim_start_matches(BLANKS);
         if is_comment(line) {
-            return Ok((None, line_end(text, start)));
+            return Ok((None, line_end(text, start)?));
         }
         let exported = line.strip_prefix("export").filter(|rest| rest.starts_with(BLANKS));
         let line = exported.map_or(line, |rest| rest.trim_start_matches(BLANKS));
@@ -99,7 +99,7 @@ impl Syntax for Env {
         if !is_comment(&text[value.end..]) {
             return Err(Error::invalid("a shell would run what follows the space; put the value in single quotes"));
         }
-        let end = line_end(text, value.end);
+        let end = line_end(text, value.end)?;
         Ok((Some(Line { span: start..end, name, value: Some((value, meaning)) }), end))
     }
 

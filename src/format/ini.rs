@@ -83,13 +83,10 @@ fn is_control(character: char) -> bool {
 
 impl Syntax for Ini {
     fn read_line(&self, text: &str, start: usize, previous: Option<&Line>) -> Result<(Option<Line>, usize)> {
-        let span = start..line_end(text, start);
+        let span = start..line_end(text, start)?;
         let (end, whole) = (span.end, text[span.clone()].trim_end_matches(['\r', '\n']));
         let line = whole.trim_start_matches(BLANKS);
         let at = start + whole.len() - line.len();
-        if line.contains('\r') {
-            return Err(Error::invalid("a line ends in a carriage return alone; save the file with LF or CRLF"));
-        }
         if is_comment(line) {
             return Ok((None, end));
         }

@@ -50,7 +50,8 @@ impl DecodedText {
             bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
         let strays: usize = bytes.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
         if bom || sequences * 4 > strays {
-            let cause = "the text mixes UTF-8 with another encoding; save it again as UTF-8";
+            let cause =
+                "the text mixes UTF-8 with another encoding, or is in an East Asian one; save it again as UTF-8";
             return Err(Error::invalid(cause).at_offset(&bytes, fault.valid_up_to()));
         }
         let text = WINDOWS_1252.decode_without_bom_handling(&bytes).0.into_owned();

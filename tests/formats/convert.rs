@@ -41,6 +41,16 @@ fn an_error_names_the_key_and_leaves_the_output_alone() {
 }
 
 #[test]
+fn warnings_about_the_input_are_printed() {
+    let folder = folder(&[("twice.json", r#"{"k": 1, "k": 2}"#)]);
+    let said = folder.sh("persistfs convert twice.json out.yaml 2>&1");
+    assert!(said.starts_with("persistfs: twice.json: ") && said.contains("last"), "{said}");
+    let said = folder.sh(r"printf 'k: \xe9' | gzip | persistfs convert - out.json --from yaml.gz 2>&1");
+    assert!(said.contains("Windows-1252"), "{said}");
+    assert_eq!(folder.sh("cat out.yaml; jq -r .k out.json"), "k: 2\né\n");
+}
+
+#[test]
 fn a_change_of_layers_keeps_the_text() {
     let text = "# why\nk:   1\n";
     let script = "persistfs convert a.yaml b.yml.gz; persistfs convert b.yml.gz c.yaml.zst; zstd -dc c.yaml.zst";

@@ -68,6 +68,9 @@ fn files_whose_meaning_depends_on_the_reader_do_not_open() {
     ] {
         assert_refused(try_open("env", format!("# head\n{text}")), "line ");
     }
+    for (name, text) in ["ini", "env"].into_iter().flat_map(|name| [(name, "# c\rA=1\r"), (name, "A=1 # c\rB=2\r")]) {
+        assert_refused(try_open(name, text), "a carriage return alone");
+    }
 }
 
 #[test]

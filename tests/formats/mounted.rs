@@ -47,6 +47,30 @@ fn nested_keys_can_be_made_in_a_new_hash() {
 }
 
 #[test]
+fn a_flat_file_stays_a_hash_without_its_last_key() {
+    for (name, line) in [("ini", "a = 1\n"), ("env", "a=1\n")] {
+        let mut mount = Mount::new(&[], &["--format", name]);
+        let add = format!("echo 1 > mnt/app/a; sync mnt/app; cat store/app.{name}");
+        assert_eq!(mount.sh(&format!("mkdir mnt/app; {add}; rm mnt/app/a")), line);
+        mount.stop();
+        mount.start(&[]);
+        assert_eq!(mount.sh(&add), line);
+    }
+}
+
+#[test]
+fn a_hash_in_any_format_can_be_removed() {
+    let mut mount = Mount::unmounted(&[]);
+    mount.sh(r#"for name in json yaml toml bin dumper storable serializer phpser msgpack cbor bencode xml ini env; do
+            echo '{"c": {"k": "1"}}' | persistfs convert - store/$name.$name 2> /dev/null
+        done"#);
+    mount.start(&[]);
+    mount.sh("rm -r mnt/xml/c; mkdir mnt/xml/d; echo 2 > mnt/xml/d/k; sync mnt/xml");
+    assert!(mount.stored("xml.xml").ends_with("?>\n<d>\n  <k>2</k>\n</d>\n"), "{}", mount.stored("xml.xml"));
+    assert_eq!(mount.sh("ls -d mnt/*/ | wc -l; for hash in mnt/*/; do rm -r $hash; done; ls store"), "14\n");
+}
+
+#[test]
 fn unsuitable_files_pass_through_and_suitable_ones_keep_their_text() {
     let unsuitable = [("page.xml", "<p>a <b>b</b></p>\n"), ("my.ini", "[s]\nskip-this\n"), ("run.env", "A=$(date)\n")];
     let suitable =

@@ -90,6 +90,13 @@ fn code_is_refused_with_its_place() {
 }
 
 #[test]
+fn utf16_is_refused_by_name() {
+    for bytes in [b"\xFF\xFE[\0]\0", b"\xFE\xFF\0[\0]"] {
+        assert!(refusal(open("dumper", bytes)).contains("the text is UTF-16"));
+    }
+}
+
+#[test]
 fn other_text_has_no_dumper_signature() {
     for text in
         ["", "{}", "[1, 2]", "{\"a\": 1}", "$x = 5;", "$ ls -l\n", "$config = { a => getenv() };", "# notes\n", "'a'"]

@@ -66,8 +66,13 @@ pub struct Assignments {
 }
 
 /// Where the line that holds `at` ends, with its line end.
-pub fn line_end(text: &str, at: usize) -> usize {
-    text[at..].find('\n').map_or(text.len(), |newline| at + newline + 1)
+pub fn line_end(text: &str, at: usize) -> Result<usize> {
+    let end = text[at..].find('\n').map_or(text.len(), |newline| at + newline + 1);
+    // A comment would swallow the lines that an editor shows after it.
+    if text[at..end].trim_end_matches(['\r', '\n']).contains('\r') {
+        return Err(Error::invalid("a line ends in a carriage return alone; save the file with LF or CRLF"));
+    }
+    Ok(end)
 }
 
 /// A scalar as `syntax` writes it.
@@ -135,6 +140,8 @@ impl Document for Assignments {
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let (old, newline) = (self.text.as_str(), self.text.newline());
+        // A store does not take an empty file for a hash, so one line end stands in for the first line.
+        let old = if old == newline { "" } else { old };
         let lacks_newline = !old.is_empty() && !old.ends_with('\n');
         let source = if lacks_newline { Cow::Owned(format!("{old}{newline}")) } else { Cow::Borrowed(old) };
         let mut editor = Editor { document: self, source: &source, splices: Splices::default(), appendix: Vec::new() };
@@ -147,7 +154,7 @@ impl Document for Assignments {
         if lacks_newline && new.ends_with(newline) {
             new.truncate(new.len() - newline.len());
         }
-        let (bytes, _) = self.text.successor(new)?;
+        let (bytes, _) = self.text.successor(if new.is_empty() { newline.into() } else { new })?;
         let next = Self::read(self.syntax, bytes)?;
         if !has_same_text(&delta.apply(&self.value)?, &next.value) {
             return Err(Error::invalid("the file would not read back as changed; make this change in the file's text"));

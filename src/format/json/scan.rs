@@ -204,6 +204,9 @@ impl<'a> Scanner<'a> {
                 stop if self.byte(stop) == b'"' => Ok(stop + 1),
                 stop => self.escaped_string_end(stop, |_, _| ()),
             },
+            [b'N', b'a', b'N', ..] | [b'I', b'n', b'f', ..] | [b'-', b'I', b'n', b'f', ..] => {
+                Err(self.expected(at, "a value; JSON has no NaN or Infinity, so use null or double quotes"))
+            }
             [b'-' | b'0'..=b'9', ..] => self.number_end(at),
             _ if rest.starts_with(b"true") || rest.starts_with(b"null") => Ok(at + 4),
             _ if rest.starts_with(b"false") => Ok(at + 5),

@@ -17,6 +17,8 @@ use crate::error::{Error, Result};
 use crate::value::{Delta, Map, Text, Value, diff};
 
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+/// What `rm -r` leaves of another program's file just before removing it. A new root is plain again.
+const WITHOUT_ROOT: &str = "\n";
 
 pub struct Xml;
 
@@ -109,13 +111,23 @@ impl Document for XmlDocument {
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let Some(root) = &self.tree.root else {
-            return Xml.open(file(&typed::root_node(&delta.apply(&self.value)?)?).into(), &Keyring::default());
+            let new = delta.apply(&self.value)?;
+            let root = match sole_entry(&new) {
+                Some((name, content @ Value::Map(_))) if !self.bytes.is_empty() => {
+                    plain::node(name, content, 0).map_err(|error| error.under(name))?
+                }
+                _ => typed::root_node(&new)?,
+            };
+            return Xml.open(file(&root).into(), &Keyring::default());
         };
         let mut editor = self.editor(root);
         if root.name == typed::ROOT {
             typed::edit_root(&mut editor, root, &self.value, delta)?;
         } else {
             let new = delta.apply(&self.value)?;
+            if new == Value::empty_map() {
+                return Xml.open(WITHOUT_ROOT.into(), &Keyring::default());
+            }
             let one_root =
                 || Error::invalid(format!("an XML file has one root element; put keys inside {}", root.name));
             let ((_, old), (name, new)) = sole_entry(&self.value).zip(sole_entry(&new)).ok_or_else(one_root)?;

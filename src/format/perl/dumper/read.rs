@@ -13,6 +13,9 @@ use crate::limits;
 use crate::value::{KeyPath, Step, Text, Value};
 
 pub fn read(bytes: &[u8]) -> Result<(Graph, Layout)> {
+    if bytes.starts_with(b"\xFF\xFE") || bytes.starts_with(b"\xFE\xFF") {
+        return Err(Error::invalid("the text is UTF-16, which Data::Dumper does not write; save it as UTF-8"));
+    }
     let mut reader = Reader::new(bytes);
     reader.document().map_err(|error| error.at_offset(bytes, reader.cursor.at))?;
     reader.layout.indent = reader.indent();
