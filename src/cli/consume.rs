@@ -8,14 +8,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create};
 use rustix::io::{FdFlags, fcntl_setfd};
 
+use super::mount_table;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::Keyring;
 use crate::logs::{self, Log};
+use crate::store::local::workspace::FOLDER_NAME;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A batch ends at the first line that takes it past this.
@@ -48,7 +50,14 @@ pub fn run(args: &ConsumeArgs) -> Result<ExitCode> {
     if !logs::is_client_name(&args.client) {
         return Err(Error::invalid(format!("{} is not a client's name; use letters, digits, _ and -", args.client)));
     }
-    let lock = lock_client(args)?;
+    let stored = stored_path(args)?;
+    // The lock is made in the store, where the kernel would not stop us.
+    if rustix::fs::statvfs(args.log.with_file_name("."))
+        .is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY))
+    {
+        return Err(Error::new(ErrorKind::ReadOnly, "cannot be consumed on a read-only mount").in_file(&args.log));
+    }
+    let lock = lock_client(args, stored)?;
     let outcome = consume(args);
     // Frees it also from whatever the command left running.
     let _ = lock.unlock();
@@ -57,11 +66,15 @@ pub fn run(args: &ConsumeArgs) -> Result<ExitCode> {
 
 fn consume(args: &ConsumeArgs) -> Result<ExitCode> {
     let (inbox, position) = (client_file(args, ".in"), client_file(args, ".pos"));
+    let advance = |lines: u64| {
+        let write = |mut file: File| file.write_all(format!("+{lines}\n").as_bytes()).and(file.sync_all());
+        explained(args, &position, || File::create(&position).and_then(write))
+    };
     // Pins a new client now, or a rotation before its first acknowledgement would move its start.
-    fs::write(&position, "+0\n").in_file(&position).map_err(explained)?;
+    advance(0)?;
     loop {
-        let mut reader = BufReader::with_capacity(128 << 10, File::open(&inbox).in_file(&inbox).map_err(explained)?);
-        let batch = Batch::read(&mut reader, args.batch).in_file(&inbox).map_err(explained)?;
+        let mut reader = BufReader::with_capacity(128 << 10, explained(args, &inbox, || File::open(&inbox))?);
+        let batch = explained(args, &inbox, || Batch::read(&mut reader, args.batch))?;
         if batch.lines > 0 {
             let status = batch.give_to(&args.command)?;
             if !status.success() {
@@ -74,13 +87,11 @@ fn consume(args: &ConsumeArgs) -> Result<ExitCode> {
         if !batch.is_last {
             // The handle goes first, so that the next read can go on where it was in a compressed file.
             drop(reader);
-            let acknowledge =
-                |mut file: File| file.write_all(format!("+{}\n", batch.lines).as_bytes()).and(file.sync_all());
-            File::create(&position).and_then(acknowledge).in_file(&position).map_err(explained)?;
+            advance(batch.lines)?;
             continue;
         }
         // Also with no lines: that takes the position past rotated files before they are removed.
-        reader.into_inner().sync_all().in_file(&inbox).map_err(explained)?;
+        explained(args, &inbox, || reader.get_ref().sync_all())?;
         match (args.follow, batch.lines) {
             (false, _) => return Ok(ExitCode::SUCCESS),
             (true, 0) => std::thread::sleep(POLL_INTERVAL),
@@ -128,8 +139,8 @@ impl Batch {
 
 /// Takes the lock that Log::Unrotate's readers take. The command inherits it, so that if we are
 /// killed, the next consumer waits for the command to end.
-fn lock_client(args: &ConsumeArgs) -> Result<File> {
-    let log = Log::new(stored_path(args)?, Keyring::default(), Duration::ZERO);
+fn lock_client(args: &ConsumeArgs, stored: PathBuf) -> Result<File> {
+    let log = Log::new(stored, Keyring::default(), Duration::ZERO);
     let file = log.client_lock_file(&args.client)?;
     match file.try_lock() {
         Err(TryLockError::WouldBlock) if args.no_wait => {
@@ -160,7 +171,28 @@ fn client_file(args: &ConsumeArgs, suffix: &str) -> PathBuf {
     Path::new(&folder).join(&args.client)
 }
 
-/// An errno is all that comes through the kernel.
-fn explained(error: Error) -> Error {
-    error.with_advice("the reason is in .persistfs/errors at the top of the mount")
+/// An errno is all that comes through the kernel, so a failure gets its reason from the mount's reports.
+fn explained<T>(args: &ConsumeArgs, file: &Path, step: impl FnOnce() -> std::io::Result<T>) -> Result<T> {
+    let start = SystemTime::now();
+    step().map_err(|error| {
+        let error = Error::from(error);
+        report_since(args, start).map(|report| Error::new(error.kind(), report)).unwrap_or_else(|| error.in_file(file))
+    })
+}
+
+/// The latest report on the log or its files, other than those on other clients.
+fn report_since(args: &ConsumeArgs, start: SystemTime) -> Option<String> {
+    let mount = mount_table::ours(&args.log).ok()?;
+    let reports = fs::read_to_string(mount.point.join(FOLDER_NAME).join("errors")).ok()?;
+    let (name, start) = (args.log.file_name()?.to_str()?, humantime::format_rfc3339_seconds(start).to_string());
+    let is_ours = |report: &str| match [".pos/", ".in/"]
+        .iter()
+        .find_map(|folder| report.split_once(&format!("{name}{folder}")))
+    {
+        Some((_, rest)) => rest.split([':', '.', ' ']).next() == Some(&args.client),
+        None => report.contains(name),
+    };
+    let mut recent =
+        reports.lines().rev().filter_map(|line| line.split_once(' ')).take_while(|(time, _)| *time >= &*start);
+    recent.find(|(_, report)| is_ours(report)).map(|(_, report)| report.to_owned())
 }

@@ -3,6 +3,7 @@
 //! into a position.
 
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::MAX_LINE_BYTES;
@@ -72,8 +73,14 @@ impl Backlog {
     }
 
     /// Who may read each of the files that give lines.
-    pub fn accesses(&self) -> Vec<Access> {
-        self.parts.iter().filter(|part| part.length() > 0).map(|part| part.content.stamp.access).collect()
+    pub fn accesses(&self) -> Result<Vec<(&Path, Access)>> {
+        let giving = self.parts.iter().filter(|part| part.length() > 0);
+        giving.map(|Part { content, .. }| Ok((content.path.as_path(), content.access()?))).collect()
+    }
+
+    /// Equal for two backlogs only if they hold the same lines.
+    pub fn extent(&self) -> Vec<(u64, Mark)> {
+        self.parts.iter().map(|part| (part.start, part.end)).collect()
     }
 
     /// Fills `buffer` unless the backlog ends first. Fails within a line that is over the limit.
@@ -178,6 +185,8 @@ impl Backlog {
         let mark = self.mark_at(main, offset)?;
         let previous = main.checked_sub(1).map(|before| self.mark_at(before, offset)).transpose()?;
         let before = match previous {
+            // The position file is as readable as the log, and must not quote a file that is less so.
+            _ if self.is_more_private(if mark.offset > 0 { main } else { main.saturating_sub(1) })? => None,
             _ if mark.offset > 0 => self.with_content(main, |content| content.before(mark.offset))?,
             // Perl takes it from the end of the previous file, if it can read that.
             Some(_) if self.parts[main - 1].content.is_plain() => {
@@ -195,6 +204,15 @@ impl Backlog {
             mark: Some(mark),
             previous,
         })
+    }
+
+    /// Whether someone may read the newest file but not this part's.
+    fn is_more_private(&self, index: usize) -> Result<bool> {
+        let [part, .., newest] = &self.parts[index..] else { return Ok(false) };
+        let (own, log) = (part.content.access()?, newest.content.access()?);
+        let keeps_out_owner = log.uid != own.uid && log.uid != 0;
+        let keeps_out_group = log.mode & 0o040 != 0 && (own.mode & 0o040 == 0 || own.gid != log.gid);
+        Ok(own.mode & 0o004 == 0 && (log.mode & 0o004 != 0 || keeps_out_group || keeps_out_owner))
     }
 
     fn mark_at(&mut self, index: usize, offset: u64) -> Result<Mark> {

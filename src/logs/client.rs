@@ -56,16 +56,6 @@ impl Receipts {
 }
 
 impl Log {
-    pub fn clients(&self) -> Result<Vec<String>> {
-        PositionFolder::open(self.path())?.map_or(Ok(Vec::new()), |folder| folder.clients())
-    }
-
-    /// The position file as it is stored, or `None` for an unknown client.
-    pub fn position_text(&self, client: &str) -> Result<Option<Vec<u8>>> {
-        check_name(client)?;
-        PositionFolder::open(self.path())?.map_or(Ok(None), |folder| folder.read(client))
-    }
-
     /// The bytes that a read of the client would give now.
     pub fn lag(&self, client: &str) -> Result<u64> {
         Ok(self.backlog(client, &self.records(client)?, None)?.length())
@@ -274,17 +264,13 @@ impl Log {
         format!("to reset, write first, begin or end to {name}.pos/{client} in the mount")
     }
 
-    fn position_path(&self, client: &str) -> std::path::PathBuf {
-        PositionFolder::path_for(self.path()).join(client)
-    }
-
     /// Another mount holds this lock only for one update, so even `--lock-timeout 0` waits a little.
     fn position_deadline(&self) -> Instant {
         super::deadline(self.shared.lock_timeout.max(super::chain::STEP_TIME))
     }
 }
 
-fn check_name(client: &str) -> Result<()> {
+pub fn check_name(client: &str) -> Result<()> {
     if is_client_name(client) {
         return Ok(());
     }

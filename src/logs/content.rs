@@ -10,6 +10,7 @@ use super::inflate::{Ending, Inflater, Shelf};
 use super::rotation::Generation;
 use super::stamp::{self, Stamp};
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::store::Access;
 
 /// How much of a file's start, and of what precedes a position, goes into a fingerprint.
 pub const SAMPLE_BYTES: u64 = 4096;
@@ -67,6 +68,10 @@ impl Content {
 
     pub fn is_being_written(&self) -> Option<bool> {
         stamp::is_being_written(&self.file)
+    }
+
+    pub fn access(&self) -> Result<Access> {
+        stamp::access_of(&self.file).in_file(&self.path)
     }
 
     pub fn sync(&self) -> Result<()> {

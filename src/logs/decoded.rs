@@ -11,6 +11,7 @@ use crate::format::Format;
 const HISTORY_BYTES: u64 = 1 << 20;
 
 pub struct Decoded {
+    pub view: &'static dyn Format,
     log: Log,
     framing: Framing,
     pass: Pass,
@@ -45,7 +46,7 @@ impl Pass {
 
 impl Decoded {
     pub fn new(view: &'static dyn Format, log: &Log) -> Result<Self> {
-        Ok(Self { log: log.clone(), framing: Framing::of(view)?, pass: Pass::default(), length: None })
+        Ok(Self { view, log: log.clone(), framing: Framing::of(view)?, pass: Pass::default(), length: None })
     }
 
     /// The bytes, and the length of the view if that is known by now.

@@ -1,5 +1,5 @@
 //! `PositionFolder`: `LOG.pos` in the store. Everything goes through one descriptor and follows no
-//! symlink, and what is made here gets the log's owner and no more than its mode.
+//! symlink, and what is first made here gets the log's owner and no more than its mode.
 
 use std::fs::{File, Permissions};
 use std::io::{Read, Write};
@@ -10,12 +10,45 @@ use std::time::Instant;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::client::check_name;
 use super::rotation::folder_of;
-use super::{is_client_name, lock};
+use super::stamp::access_of;
+use super::{Log, is_client_name, lock};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::store::Access;
+use crate::store::local::meta_of;
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
+
+impl Log {
+    pub fn clients(&self) -> Result<Vec<String>> {
+        PositionFolder::open(self.path())?.map_or(Ok(Vec::new()), |folder| folder.clients())
+    }
+
+    pub fn position_path(&self, client: &str) -> PathBuf {
+        PositionFolder::path_for(self.path()).join(client)
+    }
+
+    /// The position file as it is stored, or `None` for an unknown client.
+    pub fn position_text(&self, client: &str) -> Result<Option<Vec<u8>>> {
+        check_name(client)?;
+        PositionFolder::open(self.path())?.map_or(Ok(None), |folder| folder.read(client))
+    }
+
+    pub fn position_access(&self, client: &str) -> Result<Option<Access>> {
+        check_name(client)?;
+        Ok(PositionFolder::open(self.path())?.and_then(|folder| folder.access(client)))
+    }
+
+    /// Who may add and remove clients. Until there is a folder for them, that is whoever may make it.
+    pub fn positions_access(&self) -> Result<Access> {
+        let parent = folder_of(self.path());
+        match PositionFolder::open(self.path())? {
+            Some(folder) => access_of(&folder.handle).in_file(&folder.path),
+            None => Ok(meta_of(parent, &parent.metadata().in_file(parent)?).access),
+        }
+    }
+}
 
 pub struct PositionFolder {
     path: PathBuf,
@@ -88,14 +121,22 @@ impl PositionFolder {
         Ok(Some(text))
     }
 
+    fn access(&self, client: &str) -> Option<Access> {
+        let file = self.open_file(client, OFlags::PATH).ok()?;
+        access_of(&file).ok().filter(|_| file.metadata().is_ok_and(|metadata| metadata.is_file()))
+    }
+
     /// Atomic and durable. The caller holds the lock, so the temporary name is ours.
-    pub fn replace(&self, client: &str, text: &[u8], access: Access) -> Result<()> {
+    pub fn replace(&self, client: &str, text: &[u8], log: Access) -> Result<()> {
+        // A client that was handed to a user stays theirs. The file quotes the log, so it is no more readable.
+        let kept = self.access(client).map(|old| Access { mode: old.mode & (0o622 | log.mode & 0o044), ..old });
+        let access = kept.unwrap_or(file_access(log));
         let temporary = format!(".{client}.tmp");
         let discard = || rustix::fs::unlinkat(&self.handle, &temporary, AtFlags::empty());
         let write = || -> Result<()> {
             let _ = discard();
             let mut file = self.open_file(&temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-            grant(&file, file_access(access))?;
+            grant(&file, access)?;
             file.write_all(text)?;
             file.sync_all()?;
             rustix::fs::renameat(&self.handle, &temporary, &self.handle, client)?;

@@ -36,6 +36,7 @@ pub use reader::Reader;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Format, Keyring};
 use crate::store::Access;
+use crate::store::local::meta_of;
 use backlog::Backlog;
 use chain::{Chain, Files};
 
@@ -78,6 +79,8 @@ struct Shared {
     /// Held while a position changes.
     positions: Mutex<()>,
     receipts: Mutex<client::Receipts>,
+    /// One open asks for the size of a view several times.
+    last_view_size: Mutex<Option<(reader::ViewKey, u64)>>,
 }
 
 impl Log {
@@ -90,6 +93,7 @@ impl Log {
             unsynced: Mutex::default(),
             positions: Mutex::default(),
             receipts: Mutex::default(),
+            last_view_size: Mutex::default(),
         };
         Self { shared: Arc::new(shared) }
     }
@@ -100,11 +104,14 @@ impl Log {
 
     /// The owner and mode of the log or, while rotation has left none, of its newest rotated file.
     pub fn access(&self) -> Result<Access> {
-        if let Ok(meta) = self.path().metadata() {
-            return Ok(stamp::Stamp::from(meta).access);
-        }
-        let newest = Chain::settled(&self.shared.files, |chain| Ok(chain.generations.last().map(|last| last.stamp)))?;
-        Ok(newest.ok_or(ErrorKind::NotFound).in_file(self.path())?.access)
+        let access = match self.path().metadata() {
+            Ok(metadata) => meta_of(self.path(), &metadata).access,
+            Err(_) => Chain::settled(&self.shared.files, |chain| {
+                let newest = chain.generations.len().checked_sub(1).ok_or(ErrorKind::NotFound).in_file(self.path())?;
+                chain.content(newest)?.access()
+            })?,
+        };
+        Ok(Access { mode: access.mode & 0o777, ..access })
     }
 
     /// Takes lines or, with a `view`, records in that format.

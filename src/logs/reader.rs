@@ -1,6 +1,7 @@
 //! `Reader`: one open handle on a client's lines or on a decoded view. It serves reads at any
 //! offset, and notes whether they amounted to reading everything.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -8,12 +9,18 @@ use super::Log;
 use super::backlog::Backlog;
 use super::client::Receipt;
 use super::decoded::Decoded;
+use super::mark::Mark;
 use crate::error::Result;
 use crate::format::Format;
 use crate::store::Access;
 
 /// No library buffers input in less.
 const SMALLEST_BUFFER: usize = 1024;
+/// The most bytes of lines that are decoded only to tell `stat` a size.
+const MAX_MEASURED_BYTES: u64 = 4 << 20;
+
+/// A view's format and its lines.
+pub type ViewKey = (&'static str, Vec<(u64, Mark)>);
 
 pub struct Reader {
     log: Log,
@@ -73,15 +80,26 @@ impl Reader {
 
     /// A decoded view is decoded once to learn it.
     pub fn size(&mut self) -> Result<u64> {
-        match &mut self.decoded {
-            Some(decoded) => decoded.size(&mut self.backlog),
-            None => Ok(self.backlog.length()),
+        let Some(decoded) = &mut self.decoded else { return Ok(self.backlog.length()) };
+        let (key, last) = ((decoded.view.name(), self.backlog.extent()), &self.log.shared.last_view_size);
+        if let Some((_, size)) = last.lock().as_ref().filter(|(known, _)| *known == key) {
+            return Ok(*size);
         }
+        let size = decoded.size(&mut self.backlog)?;
+        *last.lock() = Some((key, size));
+        Ok(size)
+    }
+
+    /// The size where it is cheap to know, or else 0, which most tools take to mean "read and see".
+    pub fn shown_size(&mut self) -> u64 {
+        let length = self.backlog.length();
+        // A view that cannot be decoded must not look empty: its reader is to meet the fault.
+        if self.decoded.is_some() && length > MAX_MEASURED_BYTES { 0 } else { self.size().unwrap_or(length) }
     }
 
     /// Who may read each of the files that the lines come from. Rotated files may allow less than
     /// the log does.
-    pub fn accesses(&self) -> Vec<Access> {
+    pub fn accesses(&self) -> Result<Vec<(&Path, Access)>> {
         self.backlog.accesses()
     }
 

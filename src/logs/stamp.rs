@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::store::Access;
+use crate::store::local::meta_of;
 
 /// Nanoseconds since 1970.
 pub type Time = i64;
@@ -18,7 +19,6 @@ pub struct Stamp {
     pub size: u64,
     pub modified: Time,
     pub changed: Time,
-    pub access: Access,
 }
 
 /// An inode number alone is reused as soon as its file is removed.
@@ -37,7 +37,6 @@ impl From<Metadata> for Stamp {
             size: meta.len(),
             modified: time(meta.mtime(), meta.mtime_nsec()),
             changed: time(meta.ctime(), meta.ctime_nsec()),
-            access: Access { uid: meta.uid(), gid: meta.gid(), mode: meta.mode() & 0o777 },
         }
     }
 }
@@ -47,6 +46,11 @@ impl Stamp {
     pub fn changed_within(&self, period: Duration) -> bool {
         u128::from(now().abs_diff(self.changed)) < period.as_nanos()
     }
+}
+
+/// Who may use an open file, whatever its name is by now.
+pub fn access_of(file: &File) -> std::io::Result<Access> {
+    Ok(meta_of(format!("/proc/self/fd/{}", file.as_raw_fd()).as_ref(), &file.metadata()?).access)
 }
 
 pub fn now() -> Time {

@@ -3,7 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::time::{Duration, Instant};
 
 use super::chain::{Chain, STEP_TIME};
@@ -65,6 +65,11 @@ impl Log {
         }
         self.shared.unsynced.lock().insert(before.id);
         Ok(is_current() || self.outlived_rotation(&file)?)
+    }
+
+    /// The inode of the current file, which is made if rotation has left none.
+    pub fn ensure_current(&self) -> Result<u64> {
+        Ok(self.open_current().in_file(self.path())?.metadata()?.ino())
     }
 
     fn open_current(&self) -> Result<File> {

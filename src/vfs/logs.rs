@@ -1,9 +1,8 @@
-//! A log's names in the mount (`LOG`, its decoded views, `LOG.in` and `LOG.pos`) and their handles.
-//! The work itself is in `crate::logs`.
+//! A log's names in the mount (`LOG`, its decoded views, `LOG.in` and `LOG.pos`) and their attributes.
+//! `log_stream` opens them, and the work itself is in `crate::logs`.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -13,16 +12,16 @@ use parking_lot::Mutex;
 use super::catalog::{INBOX_SUFFIX, POSITIONS_SUFFIX};
 use super::control::ClientStatus;
 use super::facts::Facts;
-use super::handles::Stream;
 use super::listing::Names;
-use super::open::is_for_writing;
-use super::plain::{PlainFile, facts_of};
+use super::log_access::Credentials;
+use super::log_stream::only_appends;
+use super::plain::facts_of;
 use super::target::Target;
 use super::{Caller, Kind, Vfs, process};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::Codec;
+use crate::format::{Codec, Format};
 use crate::hash::Content;
-use crate::logs::{self, Appender, Log, Reader};
+use crate::logs::{self, Log};
 use crate::store::Access;
 
 /// One `Log` for each path, since it remembers what its clients have read.
@@ -31,14 +30,14 @@ pub struct Logs(Mutex<HashMap<PathBuf, Log>>);
 
 #[derive(Clone)]
 pub struct LogFile {
-    log: Log,
+    pub log: Log,
     /// In the store.
     path: PathBuf,
-    part: Part,
+    pub part: Part,
 }
 
 #[derive(Clone, PartialEq)]
-enum Part {
+pub enum Part {
     /// With the real inode number, so that `tail -F` sees a rotation. 0 if it is yet to be made.
     Text(u64),
     Decoded(Codec),
@@ -71,6 +70,13 @@ impl LogFile {
     /// Whether each open gets its own content, which the page cache and the inode's size cannot hold.
     pub fn is_snapshot(&self) -> bool {
         matches!(self.part, Part::Client(..) | Part::Decoded(_))
+    }
+
+    pub fn view(&self) -> Option<&'static dyn Format> {
+        match &self.part {
+            Part::Decoded(codec) | Part::Client(_, Some(codec)) => Some(codec.format),
+            _ => None,
+        }
     }
 
     /// Whether fsync of it acknowledges lines.
@@ -142,72 +148,50 @@ impl Vfs {
         if file.part != Part::Text(0) {
             return Ok(Target::Log(file.clone()));
         }
+        // After a rotation the log is logrotate's to make, or else gets the owner and mode of the last.
+        if logs::has_rotated_files(file.log.path()) {
+            let inode = file.log.ensure_current()?;
+            self.file_changed(&file.path, Some(false));
+            return Ok(file.with(Part::Text(inode)));
+        }
         let made = self.create_real(&file.path, access, 0);
         self.file_changed(&file.path, Some(false));
-        // Two first writers may race, and both are to succeed.
-        match (made, file.log.path().metadata()) {
-            (Ok(_), Ok(metadata)) => Ok(file.with(Part::Text(metadata.ino()))),
-            (Err(error), Ok(metadata)) if error.errno() == libc::EEXIST => Ok(file.with(Part::Text(metadata.ino()))),
-            (made, metadata) => {
-                Err(made.err().or(metadata.err().map(Error::from)).unwrap_or(ErrorKind::NotFound.into()))
-            }
+        match made {
+            // Two first writers may race, and both are to succeed.
+            Err(error) if error.errno() != libc::EEXIST => Err(error),
+            _ => Ok(file.with(Part::Text(file.log.path().metadata()?.ino()))),
         }
     }
 
-    pub(super) fn log_facts(&self, file: &LogFile, _caller: Caller) -> Result<Facts> {
-        let metadata = file.log.path().metadata();
+    pub(super) fn log_facts(&self, file: &LogFile, caller: Caller) -> Result<Facts> {
+        let log = &file.log;
         if let Part::Text(inode) = file.part {
-            return Ok(facts_of(
-                file.log.path(),
-                &Some(metadata?).filter(|metadata| metadata.ino() == inode).ok_or(ErrorKind::NotFound)?,
-            ));
+            // If it was rotated since its lookup, the kernel looks again. An open must not fail for that.
+            let metadata = log.path().metadata().ok().filter(|metadata| metadata.ino() == inode);
+            return Ok(facts_of(log.path(), &metadata.ok_or(ErrorKind::Stale)?));
         }
-        let access = file.log.access().map(|access| Access { mode: access.mode & 0o666, ..access })?;
-        let modified = metadata.and_then(|metadata| metadata.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
-        Ok(match &file.part {
-            Part::Inbox | Part::Positions => Facts::directory_for(access, modified),
-            // A position that cannot be found is reported when the file is opened.
-            Part::Client(client, None) => Facts::file(file.log.lag(client).unwrap_or(0), access, modified),
-            Part::Position(client) => Facts::whole(
-                Content::new(file.log.position_text(client)?.ok_or(ErrorKind::NotFound)?),
-                access,
-                modified,
-            ),
-            // Only decoding all of it would tell the size.
-            Part::Client(..) | Part::Decoded(_) | Part::Text(_) => Facts::file(0, access, modified),
-        })
-    }
-
-    /// `None` for a position file, which is read and written whole.
-    pub(super) fn open_log(&self, file: &LogFile, flags: i32, caller: Caller) -> Result<Option<Box<dyn Stream>>> {
-        let (log, writes) = (&file.log, is_for_writing(flags));
-        let mut stream =
-            LogStream { log: log.clone(), source: Source::Nothing, view: None, appender: None, measured: None };
-        match &file.part {
-            Part::Inbox | Part::Positions | Part::Position(_) => return Ok(None),
-            Part::Client(client, _) if writes => {
-                log.touch_client(client)?;
-                return Ok(Some(Box::new(stream)));
-            }
-            Part::Client(client, view) => {
-                let session = process::session(caller.pid).unwrap_or(0);
-                stream.source = Source::Reader(Box::new(log.read_client(
-                    client,
-                    view.as_ref().map(|view| view.format),
-                    session,
-                )?));
-            }
-            Part::Decoded(view) if writes => stream.view = Some(view.clone()),
-            Part::Decoded(view) => stream.source = Source::Reader(Box::new(log.read_decoded(view.format)?)),
-            Part::Text(_) => {
-                stream.source = Source::Text(PlainFile::new(File::open(log.path())?, log.path().to_owned()))
-            }
+        let (mut access, modified) = access_and_time(log)?;
+        // Or `touch`, refused its open, would set the time instead and report success.
+        if matches!(&file.part, Part::Client(client, _) if Credentials::of(caller).check_may_move(log, client).is_err())
+        {
+            access.mode &= 0o444;
         }
-        if flags & libc::O_TRUNC != 0 {
-            stream.truncate(0)?;
-        }
-        stream.appender = writes.then(|| stream.new_appender()).transpose()?;
-        Ok(Some(Box::new(stream)))
+        let size = match &file.part {
+            Part::Inbox | Part::Text(_) => return Ok(Facts::directory_for(access, modified)),
+            Part::Positions => {
+                return Ok(Facts { kind: Kind::Directory, ..Facts::file(0, log.positions_access()?, modified) });
+            }
+            Part::Position(client) => {
+                let stored = log.position_text(client)?.zip(log.position_access(client)?);
+                let (text, access) = stored.ok_or(ErrorKind::NotFound)?;
+                return Ok(Facts::whole(Content::new(text), access, modified));
+            }
+            Part::Client(client, None) => log.lag(client),
+            Part::Client(client, _) => log.read_client(client, file.view(), 0).map(|mut view| view.shown_size()),
+            Part::Decoded(codec) => log.read_decoded(codec.format).map(|mut view| view.shown_size()),
+        };
+        // A position that cannot be found is reported when the file is opened.
+        Ok(Facts::file(size.unwrap_or(0), access, modified))
     }
 
     pub(super) fn save_log_file(&self, file: &LogFile, text: &[u8], writer: u32) -> Result<()> {
@@ -250,81 +234,9 @@ impl Vfs {
     }
 }
 
-fn only_appends() -> Error {
-    Error::new(ErrorKind::NotPermitted, "a log is only appended to; use >>")
-}
-
-enum Source {
-    Nothing,
-    Text(PlainFile),
-    Reader(Box<Reader>),
-}
-
-struct LogStream {
-    log: Log,
-    source: Source,
-    view: Option<Codec>,
-    appender: Option<Appender>,
-    measured: Option<(u64, Access, SystemTime)>,
-}
-
-impl LogStream {
-    fn new_appender(&self) -> Result<Appender> {
-        self.log.appender(self.view.as_ref().map(|view| view.format))
-    }
-}
-
-impl Stream for LogStream {
-    fn read(&mut self, offset: u64, size: usize) -> Result<&[u8]> {
-        match &mut self.source {
-            Source::Nothing => Ok(&[]),
-            Source::Text(file) => file.read(offset, size),
-            Source::Reader(reader) => reader.read_at(offset, size),
-        }
-    }
-
-    fn write(&mut self, _offset: u64, data: &[u8]) -> Result<()> {
-        let refusal =
-            || Error::new(ErrorKind::NotPermitted, "a client's lines are only read; append to the log itself");
-        self.appender.as_mut().ok_or_else(refusal)?.write(data)
-    }
-
-    fn truncate(&mut self, size: u64) -> Result<()> {
-        if self.log.path().metadata()?.len() == size { Ok(()) } else { Err(only_appends()) }
-    }
-
-    fn sync(&mut self) -> Result<()> {
-        match (&mut self.appender, &mut self.source) {
-            (Some(appender), _) => appender.sync(),
-            (None, Source::Reader(reader)) => reader.acknowledge(),
-            (None, _) => self.log.sync(),
-        }
-    }
-
-    fn unfinished(&self) -> &[u8] {
-        self.appender.as_ref().map_or(&[], Appender::unfinished)
-    }
-
-    fn finish(&mut self) -> Result<()> {
-        self.appender.as_mut().map_or(Ok(()), Appender::finish)
-    }
-
-    fn abandon(&mut self) {
-        self.appender = self.appender.take().and_then(|_| self.new_appender().ok());
-    }
-
-    fn facts(&self) -> Option<Facts> {
-        match &self.source {
-            Source::Text(file) => file.facts(),
-            _ => self.measured.map(|(size, access, modified)| Facts::file(size, access, modified)),
-        }
-    }
-
-    fn measure(&mut self, facts: &mut Facts) -> Result<()> {
-        if let Source::Reader(reader) = &mut self.source {
-            facts.size = reader.size()?;
-            self.measured = Some((facts.size, facts.access, facts.modified));
-        }
-        Ok(())
-    }
+/// For the names that have no file of their own in the store.
+pub fn access_and_time(log: &Log) -> Result<(Access, SystemTime)> {
+    let modified = log.path().metadata().and_then(|metadata| metadata.modified());
+    let access = log.access()?;
+    Ok((Access { mode: access.mode & 0o666, ..access }, modified.unwrap_or(SystemTime::UNIX_EPOCH)))
 }

@@ -15,6 +15,8 @@ mod invalidate;
 mod keys;
 mod last_close;
 mod listing;
+mod log_access;
+mod log_stream;
 mod logs;
 mod lookup;
 mod names;

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::process::Stdio;
 
-use crate::folder::numbered;
+use crate::folder::{MODES, logrotate, numbered, succeed};
 use crate::support::eventually;
 use crate::support::mount::Mount;
 
@@ -90,6 +90,47 @@ fn sync_acknowledges_a_whole_read_by_any_tool() {
 }
 
 #[test]
+fn tools_that_trust_the_size_copy_a_view_whole() {
+    let mount = mounted(&numbered(1..=2000));
+    let copy = "/usr/bin/python3 -c 'import shutil, sys; shutil.copyfile(sys.argv[1], \"copy\")'";
+    for name in ["e.log.json", "e.log.in/a.yaml"] {
+        let copies = format!("cat $f > all; {copy} $f; cmp all copy; tar -c $f | tar -xO | cmp - all");
+        assert_eq!(mount.sh(&format!("f=mnt/{name}; {copies}; grep -c line all")), "2000\n");
+    }
+}
+
+#[test]
+fn an_open_client_keeps_its_size_and_lines_while_others_move_on() {
+    let mount = mounted("1\n2\n");
+    let script = "exec 3< mnt/e.log.in/a; echo +1 > mnt/e.log.pos/a; seq 3 5 >> mnt/e.log; exec 4< mnt/e.log.in/a
+                  stat -c %s - <&3; stat -c %s - <&4; xargs <&3; xargs <&4";
+    assert_eq!(mount.sh(script), "4\n8\n1 2\n2 3 4 5\n");
+}
+
+#[test]
+fn the_queue_works_while_rotation_has_left_no_current_file() {
+    let mount = mounted("1\n2\n");
+    mount.sh("touch mnt/e.log.in/a; chmod 640 store/e.log; mv store/e.log{,.1}");
+    mount.sh_fails("cat mnt/e.log");
+    assert_eq!(mount.sh("echo +1 > mnt/e.log.pos/a; persistfs consume mnt/e.log a -- cat"), "2\n");
+    mount.sh("echo '[3]' >> mnt/e.log.json; mv store/e.log.{1,2}; mv store/e.log{,.1}; echo 4 >> mnt/e.log");
+    assert_eq!(mount.sh("cat mnt/e.log.in/a; stat -c %a store/e.log"), "3\n4\n640\n");
+}
+
+#[test]
+fn each_way_to_rotate_keeps_every_line_and_holds_back_a_half_written_one() {
+    for mode in MODES {
+        let mount = mounted("1\n");
+        let rotate = |round| succeed(&mut logrotate(&mount.store.join("e.log"), &mount.root, mode, round));
+        assert_eq!(mount.sh("printf 2 >> store/e.log; persistfs consume mnt/e.log a -- cat"), "1\n", "{mode}");
+        rotate(1);
+        mount.sh("echo 3 >> store/e.log; echo 4 >> mnt/e.log");
+        rotate(2);
+        assert_eq!(mount.sh("cat mnt/e.log.in/a; sync mnt/e.log.in/a; cat mnt/e.log.in/a"), "2\n3\n4\n", "{mode}");
+    }
+}
+
+#[test]
 fn sync_ignores_partial_reads_later_lines_and_other_peoples_reads() {
     let mount = mounted(&numbered(1..=2));
     for read in ["head -n 1 $f", "read -r line < $f", "cat $f; head -c 3 $f", "setsid -w cat $f", ":"] {
@@ -110,6 +151,16 @@ fn concurrent_writers_never_interleave_and_a_killed_one_leaves_no_half_line() {
     assert_eq!(mount.sh("sort store/e.log | uniq -c | xargs"), "50 aaa 50 bbb 50 ccc 50 ddd\n");
     mount.try_sh("perl -e 'open F, \">>\", shift; syswrite F, \"whole\\nhalf\"; kill KILL => $$' mnt/e.log");
     assert_eq!(mount.sh("echo next >> mnt/e.log; tail -n 2 store/e.log"), "whole\nnext\n");
+}
+
+#[test]
+fn a_writer_may_run_a_program_in_the_middle_of_a_line() {
+    let mut mount = Mount::unmounted(&[]);
+    mount.time_limit = std::time::Duration::from_secs(40);
+    mount.start(&[]);
+    mount
+        .sh("perl -e 'open F, \">>\", shift; syswrite F, 1; system \"true\"; syswrite F, 2; close F or die' mnt/e.log");
+    assert_eq!(mount.stored("e.log"), "12\n");
 }
 
 #[test]
@@ -153,9 +204,9 @@ fn a_read_only_mount_shows_the_queue_and_changes_nothing() {
         mount.sh("cat mnt/e.log mnt/e.log.in/a; jq -c . mnt/e.log.json") == "1\n2\n1\n2\n[1,2]\n"
     });
     for script in ["echo 3 >> mnt/e.log", "echo end > mnt/e.log.pos/a", "persistfs consume mnt/e.log a -- cat"] {
-        assert!(mount.sh_fails(script).contains("Read-only"), "{script}");
+        assert!(mount.sh_fails(script).to_lowercase().contains("read-only"), "{script}");
     }
-    mount.try_sh("cat mnt/e.log.in/a; sync mnt/e.log.in/a");
+    assert!(mount.sh_fails("cat mnt/e.log.in/a; sync mnt/e.log.in/a").contains("Read-only"));
     assert_eq!(mount.sh("ls -A store"), "e.log\n");
 }
 

@@ -1,20 +1,23 @@
-//! Four writers and three clients through a mount, while logrotate cycles through its modes and the
-//! consumers are killed at random. `PERSISTFS_SOAK_SECONDS` sets the length and `PERSISTFS_SEED` the seed.
+//! Four writers (one outside the mount) and three clients, while logrotate cycles through its modes and the
+//! consumers are killed at random. `SOAK_SECONDS` sets the length and `SOAK_SEED` the seed.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::folder::{MODES, logrotate, succeed};
+use crate::support::eventually;
 use crate::support::mount::{BINARY, Mount};
 
 const WRITERS: usize = 4;
+const OUTSIDE_WRITER: usize = 3;
 /// Each batch goes to a new file, which `mv` gives its name only when it is whole.
 const WORK: &str = "cat > $0.part && if [ -s $0.part ]; then mv $0.part $0/$(date +%s%N); fi";
 
@@ -31,12 +34,14 @@ struct Soak {
     is_over: AtomicBool,
     /// Odd while a `copytruncate` runs without the log's lock, and so may destroy lines.
     hazard: AtomicUsize,
+    /// Keeps the outside writer from adding to a file that is compressed and removed behind its back.
+    compressing: Mutex<()>,
 }
 
 impl Soak {
     /// Returns, for each line written, whether `copytruncate` could have destroyed it.
     fn write(&self, writer: usize, mut random: fastrand::Rng) -> Vec<bool> {
-        let open = || File::options().append(true).open(self.mount.mnt.join("e.log"));
+        let open = || File::options().append(true).create(true).open(self.mount.mnt.join("e.log"));
         let (mut at_risk, mut file) = (Vec::new(), open().unwrap());
         while !self.is_over.load(SeqCst) {
             let line = format!("{writer} {} {} .\n", at_risk.len(), "x".repeat(random.usize(..300)));
@@ -45,11 +50,27 @@ impl Soak {
             if writer % 2 == 0 {
                 file = open().unwrap();
             }
-            file.write_all(start).and_then(|()| file.write_all(rest)).unwrap();
+            if writer == OUTSIDE_WRITER {
+                self.write_outside(&line);
+            } else {
+                file.write_all(start).and_then(|()| file.write_all(rest)).unwrap();
+            }
             at_risk.push(hazard % 2 == 1 || self.hazard.load(SeqCst) != hazard);
             pause(&mut random, 8);
         }
         at_risk
+    }
+
+    /// As Flux::Log does, but it leaves making the file to logrotate.
+    fn write_outside(&self, line: &str) {
+        let _turn = self.compressing.lock().unwrap();
+        let mut file = None;
+        eventually("the log is there", || {
+            file = File::options().append(true).open(self.mount.store.join("e.log")).ok();
+            file.is_some()
+        });
+        let mut file = file.unwrap();
+        file.lock().and_then(|()| file.write_all(line.as_bytes())).and_then(|()| file.unlock()).unwrap();
     }
 
     fn rotate(&self, mut random: fastrand::Rng) -> usize {
@@ -63,16 +84,19 @@ impl Soak {
                 self.mount.sh("cd store; mv e.log.1 e.log-$(date +%s%N)");
             }
             let is_unlocked = mode.contains("copytruncate") && random.bool();
-            let lock = File::open(&log).unwrap();
+            let mut command = logrotate(&log, &self.mount.root, mode, round);
             if mode.contains("copytruncate") && !is_unlocked {
-                lock.lock().unwrap();
+                // Not locked from here: a child's exec closes our writers' files, and waits for their writes.
+                let unlocked = std::mem::replace(&mut command, Command::new("flock"));
+                command.arg(&log).arg(unlocked.get_program()).args(unlocked.get_args());
             }
             self.hazard.fetch_add(is_unlocked.into(), SeqCst);
-            succeed(&mut logrotate(&log, &self.mount.root, mode, round));
+            let turn = mode.contains("compress").then(|| self.compressing.lock().unwrap());
+            succeed(&mut command);
+            drop(turn);
             self.hazard.fetch_add(is_unlocked.into(), SeqCst);
-            lock.unlock().unwrap();
             round += 1;
-            pause(&mut random, 500.max(setting("PERSISTFS_SOAK_SECONDS", 0) * 8));
+            pause(&mut random, 500.max(setting("SOAK_SECONDS", 0) * 8));
         }
         round
     }
@@ -131,13 +155,13 @@ impl Soak {
 
 #[test]
 fn every_client_gets_every_line_in_order() {
-    let (seconds, seed) = (setting("PERSISTFS_SOAK_SECONDS", 6), setting("PERSISTFS_SEED", 1));
+    let (seconds, seed) = (setting("SOAK_SECONDS", 6), setting("SOAK_SEED", 1));
     let mut mount = Mount::unmounted(&[("e.log", "")]);
-    mount.time_limit += Duration::from_secs(2 * seconds);
+    mount.time_limit = Duration::from_secs(90 + 2 * seconds);
     mount.start(&[]);
     let clients = ["small", "large", "script"];
     clients.iter().for_each(|client| _ = mount.sh(&format!("mkdir {client}; touch mnt/e.log.in/{client}")));
-    let soak = &Soak { mount, is_over: false.into(), hazard: 0.into() };
+    let soak = &Soak { mount, is_over: false.into(), hazard: 0.into(), compressing: Mutex::default() };
     let mut random = fastrand::Rng::with_seed(seed);
 
     let (at_risk, kills, rotations) = std::thread::scope(|scope| {
