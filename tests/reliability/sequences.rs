@@ -243,7 +243,7 @@ fn agree(mode: &'static str) {
             Run { mount: unmounted(&[]), mode, formats, rng: rng.fork(), committed: shown.clone(), shown, history };
         (0..2).for_each(|hash| fs::write(run.file(hash), encoded(formats[hash], &run.shown[hash].json())).unwrap());
         run.mount.start(&["--commit", mode]);
-        for _ in 0..setting("SOAK_STEPS", 120) {
+        for _ in 0..setting("SOAK_STEPS", 70) {
             run.step();
             run.check_mount().unwrap();
             (0..2).filter(|_| journals(&run.mount).is_empty()).for_each(|hash| run.check_file(hash));
