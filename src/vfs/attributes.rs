@@ -202,12 +202,11 @@ impl Vfs {
     pub fn setxattr(&self, ino: Ino, name: &OsStr, value: Option<&[u8]>, flags: i32, caller: Caller) -> Result<()> {
         let (id, target) = self.table.lock().locate(ino)?;
         if let Some(real) = self.real_attributes(&target, name).filter(|_| name != ROLLBACK_ATTRIBUTE) {
+            let flags = XattrFlags::from_bits_truncate(flags.cast_unsigned());
             return Ok(match value {
-                Some(value) => {
-                    rustix::fs::lsetxattr(real, name, value, XattrFlags::from_bits_truncate(flags.cast_unsigned()))?
-                }
-                None => rustix::fs::lremovexattr(real, name)?,
-            });
+                Some(value) => rustix::fs::lsetxattr(real, name, value, flags),
+                None => rustix::fs::lremovexattr(real, name),
+            }?);
         }
         let text = value.map(|value| String::from_utf8_lossy(value));
         let changed = match (name.to_str(), &*target, text.as_deref()) {
