@@ -14,7 +14,7 @@ use fuser::{
 };
 
 use crate::error::{Error, Result};
-use crate::vfs::{Attr, AttributeChange, Caller, Entry, Kind, Opened, Time, Vfs};
+use crate::vfs::{Attr, AttributeChange, Caller, Entry, Kind, Opened, Piece, Time, Vfs};
 use crate::workers::Workers;
 
 /// The threads that read requests. The last free one passes work on rather than risk waiting.
@@ -322,15 +322,14 @@ impl Filesystem for Requests {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let piece = Piece { offset, size: size as usize, is_for_cache: owner.is_none() };
         self.answer(request, move |vfs, caller| {
             let mut reply = Some(reply);
             let send = |bytes: &[u8]| reply.take().into_iter().for_each(|reply| reply.data(bytes));
-            if let (Err(error), Some(reply)) =
-                (vfs.read(inode.0, handle.0, (offset, size as usize), caller, send), reply)
-            {
+            if let (Err(error), Some(reply)) = (vfs.read(inode.0, handle.0, piece, caller, send), reply) {
                 reply.error(errno(&error));
             }
         });

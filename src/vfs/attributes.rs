@@ -12,7 +12,7 @@ use super::draft::Draft;
 use super::handles::Body;
 use super::open::prefix_check;
 use super::target::Target;
-use super::{Attr, Caller, Ino, Kind, Vfs};
+use super::{Attr, Caller, Ino, Kind, Vfs, editors, process};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::Access;
 use crate::value::{Type, Value};
@@ -246,6 +246,13 @@ impl Vfs {
             }
         }
         let Some(place) = target.place() else { return Ok(()) };
+        // tar gives a file its attributes while it is still empty.
+        if self.value_at(target)? == Some(Value::Null) && editors::is_copier(&process::program(caller.pid)) {
+            self.table.lock().inode_and_node(ino)?.1.promised_type = Some(wanted);
+            if Value::Null.converted_to(wanted).is_err() {
+                return Ok(());
+            }
+        }
         self.change_value(place, |old| match old.ok_or(ErrorKind::NotFound)? {
             single if target.is_directory() && !single.is_container() => Ok(single.clone()),
             old => Ok(old.converted_to(wanted)?.into_owned()),

@@ -159,6 +159,15 @@ impl Catalog<'_> {
             || self.kind(format!("{name}{POSITIONS_SUFFIX}").as_ref()) == Some(EntryKind::Folder)
     }
 
+    /// Also while rotation has left the log no current file. The disk is asked, as events lag behind.
+    pub fn is_log(&mut self, name: &str) -> bool {
+        let is_rotated = |real: PathBuf| real.is_file() || crate::logs::has_rotated_files(&real);
+        match self.class(name) {
+            Some(class) => class == Class::Log,
+            None => self.is_log_name(name) && self.vfs.real_path(&self.folder.join(name)).is_ok_and(is_rotated),
+        }
+    }
+
     fn classify(&mut self, name: &str, is_pinned: bool) -> Class {
         let (store, path) = (&self.vfs.store, self.folder.join(name));
         let size = || store.stat(&path).ok().flatten().map_or(0, |meta| meta.size);
@@ -220,9 +229,7 @@ impl Catalog<'_> {
 
     /// The log whose `.in` or `.pos` directory has this name.
     pub fn log_of_directory<'n>(&mut self, name: &'n str) -> Option<&'n str> {
-        name.strip_suffix(INBOX_SUFFIX)
-            .or(name.strip_suffix(POSITIONS_SUFFIX))
-            .filter(|log| self.class(log) == Some(Class::Log))
+        name.strip_suffix(INBOX_SUFFIX).or(name.strip_suffix(POSITIONS_SUFFIX)).filter(|log| self.is_log(log))
     }
 
     /// The file and codec of the hash whose directory has this name.

@@ -25,6 +25,8 @@ pub enum Basis {
 pub struct Draft {
     text: Mutex<DraftText>,
     size: AtomicU64,
+    /// The handles that are open for writing.
+    writers: AtomicU64,
     stamp: Mutex<(Access, SystemTime)>,
 }
 
@@ -51,12 +53,22 @@ impl Draft {
         Arc::new(Self {
             text: Mutex::new(DraftText { bytes, ..DraftText::default() }),
             size,
+            writers: AtomicU64::new(0),
             stamp: Mutex::new((access, SystemTime::now())),
         })
     }
 
     pub fn lock(&self) -> MutexGuard<'_, DraftText> {
         self.text.lock()
+    }
+
+    pub fn writer_came(&self) {
+        self.writers.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Says how many remain.
+    pub fn writer_left(&self) -> u64 {
+        self.writers.fetch_sub(1, Ordering::SeqCst) - 1
     }
 
     pub fn text(&self) -> Vec<u8> {

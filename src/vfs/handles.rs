@@ -11,7 +11,7 @@ use super::last_close::{Close, Writers};
 use super::open::is_for_writing;
 use super::table::{Node, NodeId};
 use super::target::Target;
-use super::{Caller, Ino, Vfs};
+use super::{Caller, Ino, Vfs, process};
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::Content;
 
@@ -50,6 +50,15 @@ pub trait Stream: Send {
     }
 }
 
+/// What a read asks for.
+#[derive(Clone, Copy)]
+pub struct Piece {
+    pub offset: u64,
+    pub size: usize,
+    /// Whether it fills the page cache, rather than the caller's own buffer.
+    pub is_for_cache: bool,
+}
+
 pub enum Body {
     /// The version pinned to the inode.
     Version(Content),
@@ -68,6 +77,8 @@ pub struct Handle {
     is_append: bool,
     /// `None` on a handle for reading.
     writers: Option<Mutex<Writers>>,
+    /// Emacs and others take EINVAL from fsync to mean "not supported", so close says it again.
+    refused_sync: Mutex<Option<Error>>,
 }
 
 impl Body {
@@ -98,8 +109,20 @@ impl Handle {
         if let (Target::Scratch(scratch), Some(_)) = (&*node.target, &writers) {
             scratch.opened();
         }
+        if let (Body::Draft(draft), Some(_)) = (&body, &writers) {
+            draft.writer_came();
+        }
         let name_at_open = if writers.is_some() { node.name.clone() } else { OsString::new() };
-        Arc::new(Self { node: id, inode, body, opener, name_at_open, is_append: flags & libc::O_APPEND != 0, writers })
+        Arc::new(Self {
+            node: id,
+            inode,
+            body,
+            opener,
+            name_at_open,
+            is_append: flags & libc::O_APPEND != 0,
+            writers,
+            refused_sync: Mutex::default(),
+        })
     }
 
     pub fn implicit(node: NodeId, inode: Ino, stream: Box<dyn Stream>) -> Arc<Self> {
@@ -112,6 +135,7 @@ impl Handle {
             name_at_open: OsString::new(),
             is_append: false,
             writers: None,
+            refused_sync: Mutex::default(),
         })
     }
 
@@ -145,12 +169,16 @@ impl Vfs {
         &self,
         ino: Ino,
         number: u64,
-        (offset, size): (u64, usize),
+        Piece { offset, size, is_for_cache }: Piece,
         caller: Caller,
         reply: impl FnOnce(&[u8]),
     ) -> Result<()> {
         let handle = match self.is_handleless.get() {
             Some(()) => self.implicit_handle(ino, caller)?,
+            // Readahead would pass for a whole read. On EINVAL, callers of sendfile fall back to read.
+            None if is_for_cache && self.table.lock().locate(ino)?.1.is_snapshot() => {
+                return Err(ErrorKind::Invalid.into());
+            }
             None => self.handle(number)?,
         };
         match &handle.body {
@@ -204,10 +232,11 @@ impl Vfs {
     /// One descriptor of the handle was closed.
     pub fn flush(&self, number: u64, owner: u64, caller: Caller) -> Result<()> {
         let handle = self.handle(number)?;
-        let Some(writers) = handle.writers.as_ref() else { return Ok(()) };
+        // An exec must wait for nothing here: whoever looks at that process waits for the exec.
+        let Some(writers) = handle.writers.as_ref().filter(|_| !process::is_in_exec(caller.pid)) else { return Ok(()) };
         if !handle.body.has_unfinished() {
             self.plain_closed(&handle);
-            return Ok(());
+            return handle.refused_sync.lock().clone().map_or(Ok(()), Err);
         }
         let name = self.table.lock().node(handle.node)?.name.clone();
         let names = [name.as_encoded_bytes(), handle.name_at_open.as_encoded_bytes()];
@@ -254,7 +283,7 @@ impl Vfs {
     /// Lets lookups give the writer's inode again, without waiting for the release.
     fn free_inode(&self, handle: &Handle) {
         if let (Body::Draft(draft), Ok(inode)) = (&handle.body, self.table.lock().inode(handle.inode)) {
-            inode.draft.take_if(|(open, opener)| Arc::ptr_eq(open, draft) && *opener == handle.opener.pid);
+            inode.draft.take_if(|(open, _)| Arc::ptr_eq(open, draft));
         }
     }
 
@@ -275,8 +304,11 @@ impl Vfs {
                 }
             }
             _ if handle.writers.is_some() => {
-                let _ = self.finish(&handle);
-                self.free_inode(&handle);
+                // A writer that opened /dev/stdout has a second handle on the same draft.
+                if !matches!(&handle.body, Body::Draft(draft) if draft.writer_left() > 0) {
+                    let _ = self.finish(&handle);
+                    self.free_inode(&handle);
+                }
                 self.scratch_released(handle.node);
             }
             _ => {}
@@ -288,11 +320,16 @@ impl Vfs {
         if let Some(handle) =
             number.filter(|_| self.is_handleless.get().is_none()).map(|number| self.handle(number)).transpose()?
         {
-            match &handle.body {
-                Body::Stream(stream) => {
-                    return self.finish_stream(&handle, &mut **stream.lock(), |stream| stream.sync());
-                }
-                _ => self.finish(&handle)?,
+            let had_unfinished = handle.body.has_unfinished();
+            let finished = match &handle.body {
+                Body::Stream(stream) => self.finish_stream(&handle, &mut **stream.lock(), |stream| stream.sync()),
+                _ => self.finish(&handle),
+            };
+            if had_unfinished {
+                *handle.refused_sync.lock() = finished.clone().err().filter(|error| error.kind() == ErrorKind::Invalid);
+            }
+            if finished.is_err() || matches!(handle.body, Body::Stream(_)) {
+                return finished;
             }
         }
         let (id, target) = self.table.lock().locate(ino)?;
@@ -314,6 +351,7 @@ impl Vfs {
                 };
                 self.settle_overlays(is_ours).and(place.hash.commit())
             }
+            Target::Log(file) if file.is_client() && self.is_read_only() => Err(ErrorKind::ReadOnly.into()),
             Target::Scratch(scratch) if scratch.is_closed_and_held() => {
                 let parent = self.table.lock().node(id)?.parent;
                 let directory = self.table.lock().node(parent)?.target.clone();

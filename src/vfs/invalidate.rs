@@ -21,6 +21,7 @@ const YOUTH: Duration = Duration::from_millis(200);
 /// What to tell the kernel once the table is unlocked.
 #[derive(Default)]
 struct Stale {
+    invalidation: u64,
     attributes: Vec<Ino>,
     names: Vec<(Ino, OsString)>,
 }
@@ -56,7 +57,10 @@ impl Stale {
     }
 
     fn add_subtree(&mut self, table: &mut Table, id: NodeId) {
-        for id in table.subtree(id) {
+        for (index, id) in table.subtree(id).into_iter().enumerate() {
+            if index > 0 {
+                table.doubt(id, self.invalidation);
+            }
             if table.node(id).is_ok_and(|node| node.target.is_directory()) {
                 self.add_listing(table, id);
             } else {
@@ -73,6 +77,9 @@ impl Stale {
             self.add_listing(table, parent);
         }
         if let Some(id) = table.child(parent, &name_of(last)) {
+            if touched.changes_listing {
+                table.doubt(id, self.invalidation);
+            }
             self.add_subtree(table, id);
         }
     }
@@ -97,9 +104,9 @@ impl Observer for Vfs {
 
 impl Vfs {
     fn invalidate(&self, gather: impl FnOnce(&mut Table, &mut Stale)) {
-        let mut stale = Stale::default();
         let mut table = self.table.lock();
-        self.invalidations.fetch_add(1, Ordering::SeqCst);
+        let mut stale =
+            Stale { invalidation: self.invalidations.fetch_add(1, Ordering::SeqCst) + 1, ..Stale::default() };
         gather(&mut table, &mut stale);
         drop(table);
         stale.attributes.sort_unstable();

@@ -22,14 +22,17 @@ impl Vfs {
         };
         let mut facts = self.facts(&target, caller)?;
         facts.is_watched &= is_name_stable(&directory, name);
-        let implicit = self.implicit_stream(&target, &mut facts, caller)?;
+        let implicit = self.implicit_stream(&target, &mut facts, caller);
+        let implicit = implicit.map_err(|error| self.refuse_name(parent, name, error, caller))?;
+        let is_snapshot = target.is_snapshot();
 
         let mut table = self.table.lock();
         facts.is_watched &= seen == self.invalidations.load(Ordering::SeqCst);
         let id = table.enter(parent, name, target)?;
         let tag = facts.content.as_ref().map(|content| content.tag);
-        // An open that we sent back gets an inode that nobody else can have taken when it arrives.
-        let is_private = table.retrying.contains_key(&(caller.pid, id)) || implicit.is_some();
+        // An open that we sent back gets an inode that nobody else can have taken when it arrives,
+        // and so does each reader of a snapshot, whose size is its own.
+        let is_private = table.retrying.contains_key(&(caller.pid, id)) || implicit.is_some() || is_snapshot;
         let current = table.node(id)?.current.filter(|_| !is_private);
         let is_fit = |ino: &Ino| {
             let is_same =
@@ -54,7 +57,7 @@ impl Vfs {
             inode.implicit = Some(super::handles::Handle::implicit(id, ino, stream));
         }
         // The reply to a lookup cannot tell the inode from its serial number, so a later one must.
-        attr.is_cacheable = is_name_cacheable && ino == id;
+        attr.is_cacheable = is_name_cacheable && ino == id && !table.doubts.contains_key(&id);
         Ok(Entry { inode: ino, attr, is_name_cacheable })
     }
 
@@ -85,7 +88,9 @@ impl Vfs {
         let (id, target, is_unlinked) = (inode.node, node.target.clone(), node.is_unlinked);
         let (draft, implicit) = (inode.draft.clone(), inode.implicit.clone());
         drop(table);
-        let facts = match implicit.and_then(|handle| handle.facts()) {
+        let has_true_names = !matches!(*target, Target::Dir(_)) || self.settle_doubts(ino, id, &target);
+        let of_snapshot = || target.is_snapshot().then(|| self.facts_from_handle(ino))?;
+        let facts = match implicit.and_then(|handle| handle.facts()).or_else(of_snapshot) {
             Some(facts) => Ok(facts),
             None if is_unlinked && !matches!(*target, Target::Plain(..) | Target::Scratch(_)) => {
                 Err(ErrorKind::NotFound.into())
@@ -98,7 +103,7 @@ impl Vfs {
         let (inode, node) = table.inode_and_node(ino)?;
         let links = u32::from(!node.is_unlinked);
         let live = facts.map(|facts| (describe(id, node, &facts), facts.content.map(|content| content.tag)));
-        let is_fresh = inode.is_name_cached && seen == self.invalidations.load(Ordering::SeqCst);
+        let is_fresh = has_true_names && inode.is_name_cached && seen == self.invalidations.load(Ordering::SeqCst);
         if let Some((draft, opener)) = draft {
             // Until the write takes effect, everyone else sees the size of what they would read.
             let committed = live.as_ref().ok().map(|(attr, _)| *attr);

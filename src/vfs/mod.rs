@@ -6,6 +6,7 @@ mod attributes;
 mod catalog;
 mod control;
 mod create;
+mod doubts;
 mod draft;
 mod editors;
 mod facts;
@@ -42,6 +43,7 @@ use parking_lot::Mutex;
 
 pub use attributes::{AttributeChange, ROLLBACK_ATTRIBUTE, Time};
 pub use control::{ClientStatus, DaemonStatus, HashStatus, Status};
+pub use handles::Piece;
 pub use listing::Listed;
 pub use open::Opened;
 
@@ -111,6 +113,8 @@ pub trait KernelCache: Send + Sync {
     fn drop_attributes(&self, inode: Ino);
     /// Takes effect soon. Doing it in a request could deadlock on the directory's lock.
     fn drop_names(&self, names: Vec<(Ino, OsString)>);
+    /// Like `drop_names`, but waits a moment for it to take effect, and says whether it did.
+    fn try_drop_names(&self, names: Vec<(Ino, OsString)>) -> bool;
 }
 
 pub struct Vfs {

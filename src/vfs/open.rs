@@ -143,7 +143,8 @@ impl Vfs {
         if inode.readers > 0 || inode.draft.is_some() {
             self.send_back_once(&mut table, id, caller)?;
         }
-        let inode = table.inode(ino)?;
+        let (inode, node) = table.inode_and_node(ino)?;
+        draft.lock().wanted_type = node.promised_type.take();
         (inode.draft, inode.cached, inode.told) = (Some((draft.clone(), caller.pid)), None, None);
         self.register(&mut table, id, ino, Body::Draft(draft), flags, caller)
     }

@@ -39,6 +39,14 @@ pub fn session(pid: u32) -> Option<i32> {
     stat_fields(pid, [SESSION_FIELD]).and_then(|[session]| session.try_into().ok())
 }
 
+/// Whether the process is inside `execve`, with a new address space but no program in it yet. Ask
+/// this first: most of its `/proc` is locked then, until it has closed its close-on-exec files.
+pub fn is_in_exec(pid: u32) -> bool {
+    let pages = read_small(format!("/proc/{pid}/statm")).unwrap_or_default();
+    let fields: Vec<&str> = pages.split(' ').collect();
+    matches!(fields[..], [total, _, _, "0", ..] if total != "0")
+}
+
 /// Whether the thread is on its way out because of a signal. The other threads of a process that
 /// exits normally carry the same flag, so the exit code decides.
 pub fn is_dying_of_signal(pid: u32) -> bool {

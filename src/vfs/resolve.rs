@@ -175,6 +175,6 @@ fn meaning_of(catalog: &mut Catalog<'_>, name: &OsStr) -> Option<Meaning> {
     let (stem, view) = split_file_name(text)?;
     match catalog.hash_of_directory(stem) {
         Some((file, codec)) => Some(Meaning::View(file, codec, view)),
-        None => (catalog.class(stem)? == Class::Log).then(|| Meaning::Log(stem.to_owned())),
+        None => catalog.is_log(stem).then(|| Meaning::Log(stem.to_owned())),
     }
 }

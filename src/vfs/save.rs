@@ -52,6 +52,10 @@ impl Vfs {
                     KeyWrite { text: &text.bytes[start.unwrap_or(0)..], is_append: start.is_some(), wanted_type };
                 self.write_key(place, cursor, &write)?;
             }
+            // An empty save is refused, except where it leaves the view as it is.
+            (Target::View(place, codec), _)
+                if text.bytes.is_empty()
+                    && place.hash.view(&place.path, codec).is_ok_and(|view| view.bytes.is_empty()) => {}
             (Target::View(place, codec), Some(Basis::View(basis))) => place.hash.save_view(basis, codec, bytes())?,
             (Target::NewHash(path, codec), _) => {
                 let access = Access { mode: self.options.new_mode.unwrap_or(access.mode), ..access };
@@ -67,7 +71,9 @@ impl Vfs {
                 self.plain_written(path);
                 return self.plain_target(path.clone()).map(Some);
             }
-            (Target::Log(file), _) => self.save_log_file(file, &text.bytes, text.writer)?,
+            (Target::Log(file), _) => {
+                self.save_log_file(file, &text.bytes[text.appended_from.unwrap_or(0)..], text.writer)?
+            }
             _ => return Err(ErrorKind::IsDirectory.into()),
         }
         Ok(None)

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use hashbrown::{HashMap, HashSet};
 
+use super::doubts::Doubts;
 use super::draft::Draft;
 use super::handles::Handle;
 use super::scratch::Overlay;
@@ -17,6 +18,7 @@ use super::target::Target;
 use super::{Attr, Ino, ROOT};
 use crate::error::{ErrorKind, Result};
 use crate::hash::Content;
+use crate::value::Type;
 
 pub type NodeId = u64;
 
@@ -41,6 +43,8 @@ pub struct Node {
     pub last_attr: Option<Attr>,
     pub is_unlinked: bool,
     pub last_reader: u32,
+    /// The type that the next write is to have.
+    pub promised_type: Option<Type>,
     idle_since: Instant,
 }
 
@@ -70,6 +74,7 @@ pub struct Table {
     /// The directory of each hash, by the hash's id.
     pub hash_tops: HashMap<u64, NodeId>,
     pub overlaid: HashSet<NodeId>,
+    pub doubts: Doubts,
     /// Threads whose open we sent back to look the name up again.
     pub retrying: HashMap<(u32, NodeId), Instant>,
     /// Inodes whose attributes are to be dropped once more, shortly.
@@ -93,6 +98,7 @@ impl Node {
             last_attr: None,
             is_unlinked: false,
             last_reader: 0,
+            promised_type: None,
             idle_since: Instant::now(),
         }
     }
@@ -106,6 +112,7 @@ impl Table {
             handles: HashMap::new(),
             hash_tops: HashMap::new(),
             overlaid: HashSet::new(),
+            doubts: Doubts::new(),
             retrying: HashMap::new(),
             recheck: Vec::new(),
             idle: VecDeque::new(),
@@ -271,6 +278,7 @@ impl Table {
             let is_unused = |node: &Node| node.inodes.is_empty() && node.children.is_empty() && node.overlay.is_empty();
             while self.nodes.get(&id).is_some_and(|node| is_unused(node) && node.idle_since.elapsed() >= LINGER) {
                 let Some(node) = self.nodes.remove(&id) else { break };
+                self.doubts.remove(&id);
                 if let Some(hash) = node.target.whole_hash().filter(|hash| self.hash_tops.get(&hash.id()) == Some(&id))
                 {
                     self.hash_tops.remove(&hash.id());

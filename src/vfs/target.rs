@@ -73,6 +73,11 @@ impl Target {
         }
     }
 
+    /// Whether each open gives other content, which the inode's page cache and size cannot stand for.
+    pub fn is_snapshot(&self) -> bool {
+        matches!(self, Self::Log(file) if file.is_snapshot())
+    }
+
     pub fn is_directory(&self) -> bool {
         match self {
             Self::Folder(_) | Self::Dir(_) | Self::Control(ControlFile::Folder) => true,

@@ -7,6 +7,7 @@ use crate::support::mount::Mount;
 on_both_stores!(
     a_write_is_stored_when_its_command_returns,
     a_write_takes_effect_whole_at_the_last_close,
+    a_writer_may_run_other_programs,
     fsync_commits_a_file_that_is_still_open,
     manual_mode_commits_many_keys_at_once,
     manual_changes_are_dropped_by_rollback_and_unmount,
@@ -59,6 +60,14 @@ fn a_write_takes_effect_whole_at_the_last_close(store: Store) {
         assert_eq!(site.sh(&format!("{shell} -ec '{script}; cat mnt/app/k'")), "old\nold\na\nb\nc\nd\n", "{shell}");
         assert_eq!(site.changes("app.json"), 1, "{shell}");
     }
+}
+
+fn a_writer_may_run_other_programs(store: Store) {
+    let site = store.app(&[]);
+    let script = r#"perl -e '$| = 1; open $key, ">", "mnt/app/name" or die; syswrite $key, "a";
+        system "cat", "mnt/app/name"; syswrite $key, "b"; exec "true"'"#;
+    assert_eq!(site.sh(script), "web\n");
+    eventually("the close at exec counts", || site.read("app/name") == "ab\n");
 }
 
 fn fsync_commits_a_file_that_is_still_open(store: Store) {

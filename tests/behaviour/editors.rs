@@ -17,6 +17,9 @@ on_both_stores!(
 
 const TARGETS: [&str; 4] = ["app/db/host", "app.yaml", "app.json", "app/db.toml"];
 
+/// Before a second write, a vi compares the file with what it wrote.
+const SAVE_TWICE: &str = "-c %s/$OLD/$NEW/ -c write -c checktime -c write";
+
 /// Runs `script`, which turns `$OLD` into `$NEW` in the file `$F`, on each target. Each save must be
 /// one replacement of the backing file, so the key was never missing from it.
 fn saves_everywhere(store: Store, scripts: &[&str]) {
@@ -44,36 +47,35 @@ fn saves_everywhere(store: Store, scripts: &[&str]) {
     assert_eq!((site.files(), site.changes("app.yaml")), ("app.yaml".into(), saves));
 }
 
-/// Runs a vi in a terminal, and prints its messages other than those of a plain load and save. It
-/// writes twice, since it then compares the file with what it wrote.
-fn vi(program: &str, settings: &str, edit: &str) -> String {
+/// Runs a vi in a terminal, and prints its messages other than those of a plain load and save.
+fn vi(program: &str, settings: &str, commands: &str) -> String {
     format!(
         r#"TERM=xterm script -qec "{program} -u NONE -i NONE --cmd 'set nocompatible nomore {settings}' \
-            -c '{edit}' -c write -c checktime -c write -c 'redir! > messages | messages | redir END' -c qa! $F" /dev/null > screen
+            {commands} -c 'redir! > messages | messages | redir END' -c qa! $F" /dev/null > screen
         grep -v -E '^$|^Messages maintainer|^".*" (\[New\] )?[0-9]+L, [0-9]+[BC]( written)?$|^"[^"]*" *$' messages || true"#
     )
 }
 
 fn vim_copying_its_backup(store: Store) {
-    saves_everywhere(store, &[&vi("vim", "backupcopy=yes", "%s/$OLD/$NEW/")]);
+    saves_everywhere(store, &[&vi("vim", "backupcopy=yes", SAVE_TWICE)]);
 }
 
 fn vim_renaming_to_its_backup(store: Store) {
-    saves_everywhere(store, &[&vi("vim", "backupcopy=no backupskip=", "%s/$OLD/$NEW/")]);
+    saves_everywhere(store, &[&vi("vim", "backupcopy=no backupskip=", SAVE_TWICE)]);
 }
 
 fn vim_choosing_its_backup(store: Store) {
-    saves_everywhere(store, &[&vi("vim", "backupcopy=auto backupskip= backup undofile", "%s/$OLD/$NEW/")]);
+    saves_everywhere(store, &[&vi("vim", "backupcopy=auto backupskip= backup undofile", SAVE_TWICE)]);
 }
 
 fn neovim(store: Store) {
-    saves_everywhere(store, &[&vi("nvim", "backupskip=", "%s/$OLD/$NEW/")]);
+    saves_everywhere(store, &[&vi("nvim", "backupskip=", SAVE_TWICE)]);
 }
 
 /// Types into nano, waiting for each prompt, and prints the screen unless `awaited` follows the save.
 fn in_nano(replacement: &str, awaited: &str) -> String {
     format!(
-        r#"t() {{ tmux -S $PWD/tmux -f /dev/null "$@"; }}; trap 't kill-server 2> /dev/null || true' EXIT
+        r#"t() {{ tmux -S $PWD/tmux$$ -f /dev/null "$@"; }}; trap 't kill-server 2> /dev/null || true' EXIT
         await() {{ for _ in {{1..1000}}; do t capture-pane -p | grep -E "$1" > /dev/null && return; sleep 0.02; done; t capture-pane -p; exit; }}
         t new-session -d -x 200 "nano --ignorercfiles --locking --backup $F; echo nano ended; exec sleep 60"
         await "$OLD"; t send-keys 'C-\' "$OLD" Enter "{replacement}" Enter; await 'this instance'
@@ -92,7 +94,8 @@ fn in_emacs(replacement: &str) -> String {
         r#"emacs -Q --batch --eval "(let ((noninteractive nil) (inhibit-message t) (backup-enable-predicate 'identity))
             (setq write-region-inhibit-fsync nil)
             (find-file \"$F\") (auto-save-mode 1) (search-forward \"$OLD\") (replace-match \"{replacement}\")
-            (do-auto-save t t) (unless (file-locked-p \"$F\") (princ \"no lock\")) (save-buffer)
+            (do-auto-save t t) (unless (file-locked-p \"$F\") (princ \"no lock\"))
+            (condition-case failure (save-buffer) (error (princ (error-message-string failure))))
             (unless (and (file-exists-p \"$F~\") (verify-visited-file-modtime)) (princ \"no backup, or changed on disk\")))""#
     )
 }
@@ -143,7 +146,7 @@ fn an_editor_that_saves_broken_yaml_shows_an_error(store: Store) {
     for (program, settings) in
         [("vim", "backupcopy=yes backupskip="), ("vim", "backupcopy=no backupskip="), ("nvim", "")]
     {
-        let said = run(&vi(program, settings, "%s/$OLD/a: b/"));
+        let said = run(&vi(program, settings, "-c '%s/$OLD/a: b/' -c write"));
         assert!(said.contains("E667") || said.contains("E512"), "{program} {settings}: {said}");
     }
     assert_eq!(run(&in_nano("a: b", "Error writing.*Invalid argument")), "");

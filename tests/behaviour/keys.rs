@@ -94,7 +94,7 @@ fn odd_keys_have_reversible_names(store: Store) {
     assert_eq!(names, "a%2Fb %00 %2E %2E%2E %empty %252F 50% db db%2Ejson x%7E");
     assert_eq!(site.read(&format!("app/{shortened}")), "10\n");
     assert_eq!(site.read("app/db.json"), "{}\n");
-    site.sh("cd mnt/app; for name in *; do [ -d $name ] || echo 0 > $name; done; echo 1 > ..%2F..%2Fup");
+    site.sh("cd mnt/app; for name in *; do [ -d $name ] || echo 0 > $name; done; echo 1 > ..%2F..%2Fup; sync .");
     assert_eq!(site.sh("jq -c '[length, .[\"../../up\"], ([.[] | numbers] | add)]' mnt/app.json"), "[12,1,1]\n");
     assert!(site.sh_fails(r"touch mnt/app/$'\xff'").contains("Invalid argument"));
     assert_eq!(site.files(), "app.json");

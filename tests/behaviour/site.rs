@@ -52,6 +52,7 @@ impl Store {
             }
         };
         let mut site = Site { mount, backing };
+        site.time_limit = std::time::Duration::from_secs(100);
         site.start(flags);
         site
     }

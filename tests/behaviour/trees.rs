@@ -44,7 +44,7 @@ fn rm_r_removes_what_was_named(store: Store) {
     site.sh("rm -r mnt/app/db mnt/odd mnt/many/l mnt/sub; sync mnt");
     assert_eq!(site.stored("app.yaml"), "# The service\nport: 8080   # public\nname: 'web'\n\nhosts: [a, b, c]\n");
     assert_eq!((site.stored("many.json"), site.files()), (r#"{"keep":1}"#.into(), "app.yaml many.json".into()));
-    site.sh("rm -r mnt/*");
+    site.sh("rm -rf mnt/*");
     assert_eq!((site.files(), site.list("")), ("".into(), "".into()));
 }
 
@@ -89,6 +89,11 @@ fn a_listing_and_a_stat_follow_every_change(store: Store) {
         ("rm app/k; mkdir app/k; echo 1 > app/k/x", "k/ k/x=2 "),
         (r#"echo '{"k": "file again", "n": []}' > app.yaml"#, "k=11 n/ "),
         (r#"echo '{"k": {"y": 10}}' > app.json"#, "k/ k/y=3 "),
+        (
+            r#"ls app/k/; echo '{"k": 1}' > app.json; cat app/k; echo '{"k": {"y": 10}}' > app.json; cat app/k/y"#,
+            "k/ k/y=3 ",
+        ),
+        (r#"echo {} > app.json; mkdir app/k; echo 10 > app/k/y"#, "k/ k/y=3 "),
         ("mv app/k app/j; echo 1 > app/k", "j/ j/y=3 k=2 "),
         ("rm -r app; mkdir app; mkdir app/j", "j/ "),
     ] {
