@@ -47,6 +47,15 @@ fn nested_keys_can_be_made_in_a_new_hash() {
 }
 
 #[test]
+fn an_empty_toml_hash_is_an_empty_file_and_empty_views_can_be_saved() {
+    let mount = Mount::new(&[("other.json", "{}")], &["--format", "toml"]);
+    mount.sh("mkdir mnt/app; for view in app other; do cp mnt/$view.toml copy; cp copy mnt/$view.toml; done");
+    assert_eq!([mount.stored("app.toml"), mount.stored("other.json"), mount.errors()], ["", "{}", ""]);
+    assert_eq!(mount.sh("echo 1 > mnt/app/a; sync mnt/app; cat store/app.toml"), "a = 1\n");
+    mount.sh_fails("cp copy mnt/app.toml");
+}
+
+#[test]
 fn a_flat_file_stays_a_hash_without_its_last_key() {
     for (name, line) in [("ini", "a = 1\n"), ("env", "a=1\n")] {
         let mut mount = Mount::new(&[], &["--format", name]);

@@ -35,9 +35,6 @@ impl Format for Toml {
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
         let mut out = String::new();
         Writer { newline: "\n", equals: " = ", must_escape: &|_| false }.body(&mut out, "", &as_stored(value)?)?;
-        if out.is_empty() {
-            out.push('\n');
-        }
         Ok(out.into_bytes())
     }
 
