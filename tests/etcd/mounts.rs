@@ -134,6 +134,10 @@ fn cp_imports_a_hash_and_comments_survive() {
     there.sh("rm -r mnt/web mnt/notes.txt");
     assert_eq!(cluster.keys("state/"), [""; 0]);
     eventually("the removal shows", || here.sh("ls mnt").is_empty());
+
+    here.put("obj.state", "$data = {'k' => 1};");
+    here.sh("cp store/obj.state mnt/");
+    shows(&there, "obj.state/k", "1\n");
 }
 
 #[test]
