@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::catalog::split_file_name;
+use super::credentials::{Credentials, READ, WRITE};
 use super::draft::Draft;
 use super::handles::Body;
 use super::open::{Opened, is_for_writing, prefix_check, take_basis};
@@ -76,6 +77,10 @@ impl Vfs {
         }
         let access = target.place().map_or(access, |place| place.hash.access_and_time().0);
         let keeps_text = exists && flags & libc::O_TRUNC == 0;
+        // To the kernel this is a new file, for which the directory's permissions are enough.
+        if target.place().is_some() {
+            Credentials::of(caller).check(if keeps_text { READ | WRITE } else { WRITE }, access)?;
+        }
         let draft =
             Draft::new(if keeps_text { self.content(&target, caller)?.bytes.to_vec() } else { Vec::new() }, access);
         if !keeps_text {

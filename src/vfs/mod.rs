@@ -6,6 +6,7 @@ mod attributes;
 mod catalog;
 mod control;
 mod create;
+mod credentials;
 mod doubts;
 mod draft;
 mod editors;

@@ -35,6 +35,13 @@ pub fn program(pid: u32) -> String {
     read_small(format!("/proc/{pid}/comm")).unwrap_or_default().trim_end().to_owned()
 }
 
+pub fn groups(pid: u32) -> Vec<u32> {
+    let status = read_small(format!("/proc/{pid}/status")).unwrap_or_default();
+    // A list that was cut short could end in a part of a number.
+    let listed = status.split_inclusive('\n').find_map(|line| line.strip_prefix("Groups:")?.strip_suffix('\n'));
+    listed.unwrap_or_default().split_ascii_whitespace().filter_map(|group| group.parse().ok()).collect()
+}
+
 pub fn session(pid: u32) -> Option<i32> {
     stat_fields(pid, [SESSION_FIELD]).and_then(|[session]| session.try_into().ok())
 }

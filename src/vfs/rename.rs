@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::catalog::{is_examined, split_file_name};
+use super::credentials::{Credentials, READ, WRITE};
 use super::draft::{Draft, DraftText};
 use super::keys::removal;
 use super::remove::only_if_empty;
@@ -91,6 +92,12 @@ impl Vfs {
         if facts.kind != super::Kind::File {
             return Err(Error::new(ErrorKind::NotPermitted, "hashes cannot be or hold links and devices"));
         }
+        // The kernel has checked only the directories, but this reads one file and writes another.
+        let credentials = Credentials::of(caller);
+        credentials.check(READ, facts.access)?;
+        if let Ok(replaced) = self.facts(destination, caller) {
+            credentials.check(WRITE, replaced.access)?;
+        }
         let mut text = DraftText::default();
         if let Target::Scratch(scratch) = source {
             // From here on it never becomes a key, even if the save is refused.
@@ -134,9 +141,9 @@ impl Vfs {
         let scratch = match source {
             Target::Scratch(scratch) => scratch.clone(),
             _ => {
-                let draft =
-                    Draft::new(self.content(source, caller)?.bytes.to_vec(), self.facts(source, caller)?.access);
-                Scratch::new(draft, None, false, caller)
+                let access = self.facts(source, caller)?.access;
+                Credentials::of(caller).check(READ, access)?;
+                Scratch::new(Draft::new(self.content(source, caller)?.bytes.to_vec(), access), None, false, caller)
             }
         };
         match source {
@@ -193,6 +200,9 @@ impl Vfs {
 
     fn move_directory(&self, source: &Target, to: &End<'_>, caller: Caller) -> Result<()> {
         let replaced = self.resolve_stored(&to.directory, to.name)?;
+        if let (Target::Dir(place), Target::Dir(_)) = (source, &*to.directory) {
+            Credentials::of(caller).check(READ, place.hash.access_and_time().0)?;
+        }
         match (source, &*to.directory) {
             (Target::Dir(place), Target::Dir(directory)) if place.hash.read(Value::is_container)? => {
                 self.move_value(place, &self.new_place(directory, to.name)?)?;
