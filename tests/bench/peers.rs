@@ -1,0 +1,42 @@
+//! The benchmark that `scripts/bench` runs. Each part prints rows that set persistfs against a peer
+//! measured in turns with it, so that the ratio holds even where the times drift.
+
+#[path = "../support/etcd.rs"]
+mod cluster;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod documents;
+mod etcd;
+mod growth;
+mod large;
+mod logs;
+mod measure;
+mod small;
+
+const PARTS: [(&str, fn()); 10] = [
+    ("keys", small::key_reads),
+    ("find", small::find),
+    ("writes", small::key_writes),
+    ("large", large::one_key),
+    ("views", large::views),
+    ("logs", logs::reading),
+    ("store", small::many_files),
+    ("etcd", etcd::commits),
+    ("yaml", large::yaml_backed),
+    ("growth", growth::tenfold),
+];
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    if let Some(unknown) = wanted.iter().find(|name| PARTS.iter().all(|(known, _)| known != name)) {
+        eprintln!("{unknown} is not a part; the parts are {}", PARTS.map(|(name, _)| name).join(", "));
+        std::process::exit(2);
+    }
+    measure::print_heading();
+    for (name, part) in PARTS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            part();
+        }
+    }
+}
