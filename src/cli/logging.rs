@@ -22,6 +22,13 @@ pub fn switch_to_syslog() {
     // SAFETY: `openlog` keeps the pointer, and the literal lives for the whole program.
     unsafe { libc::openlog(c"persistfs".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON) };
     USES_SYSLOG.store(true, Ordering::Relaxed);
+    // Standard error is about to close. The panic's message is left out, as it may quote a secret.
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!(
+            "panicked at {}; please report this",
+            panic.location().map_or_else(String::new, ToString::to_string)
+        );
+    }));
 }
 
 impl Log for Logger {

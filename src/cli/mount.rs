@@ -141,7 +141,10 @@ enum Ending {
 
 fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     // Catching SIGXFSZ makes a file size limit an error of the write, not our end.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
+    if !daemon::ignores_hangup() {
+        signals.add_signal(SIGHUP)?;
+    }
     let open_files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     let _ = rustix::process::setrlimit(
         rustix::process::Resource::Nofile,

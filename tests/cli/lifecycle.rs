@@ -14,7 +14,8 @@ fn a_background_mount_returns_once_it_answers_and_keeps_nothing_of_its_starter()
         persistfs mount store mnt | cat; cat mnt/app/port; echo $n > mnt/app/port; persistfs unmount mnt
     done";
     assert_eq!(sandbox.sh(rounds), "1\n2\n3\n4\n5\n");
-    let held = "persistfs mount store mnt; pid=$(daemon_pid); readlink /proc/$pid/{cwd,fd/0,fd/1,fd/2}
+    let held = "flock lock persistfs mount store mnt --secret-file <(echo word); flock -n lock true
+        pid=$(daemon_pid); readlink /proc/$pid/{cwd,fd/0,fd/1,fd/2}
         [ $(ps -o sid= $pid) = $pid ]; persistfs umount mnt/; eventually has_ended $pid";
     assert_eq!(sandbox.sh(held), "/\n/dev/null\n/dev/null\n/dev/null\n");
 }
@@ -40,12 +41,19 @@ fn a_missing_store_and_mount_point_are_made_whatever_their_names() {
 fn a_signal_or_a_plain_umount_ends_it_with_everything_on_disk() {
     for ending in ["kill -TERM $!", "kill -INT $!", "kill -HUP $!", "umount mnt", "fusermount3 -u mnt"] {
         let script = format!(
-            "persistfs mount -f store mnt 2>log & eventually is_mounted
+            "env --default-signal=HUP persistfs mount -f store mnt 2>log & eventually is_mounted
             {BURST}; {ending}; wait $!; {LEFT_AFTER_BURST}; cat log"
         );
         let expected = format!("{ALL_ON_DISK}persistfs: serving ROOT/store at ROOT/mnt\n");
         assert_eq!(Sandbox::new(&APP).sh(&script), expected, "{ending}");
     }
+}
+
+#[test]
+fn under_nohup_a_hangup_is_ignored() {
+    let script = "nohup persistfs mount -f store mnt 2>log & eventually is_mounted; kill -HUP $!
+        cat mnt/app/port; echo $((0x$(ps -o ignored= $! | tr -d ' ') & 1))";
+    assert_eq!(Sandbox::new(&APP).sh(script), "1\n1\n");
 }
 
 #[test]
@@ -73,7 +81,7 @@ fn a_signal_ends_a_mount_that_is_in_use() {
 #[test]
 fn a_detached_daemon_leaves_the_next_mount_alone() {
     let script = "persistfs mount -f store mnt 2>log & eventually is_mounted; exec 3< mnt/app/port; umount -l mnt
-        persistfs mount store mnt 3<&-; kill $!; wait $!; cat mnt/app/port";
+        persistfs mount store mnt; kill $!; wait $!; cat mnt/app/port";
     assert_eq!(Sandbox::new(&APP).sh(script), "1\n");
 }
 
