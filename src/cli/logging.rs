@@ -16,19 +16,18 @@ pub fn start() {
     let filter = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or(DEFAULT_FILTER)).build();
     log::set_max_level(filter.filter());
     let _ = log::set_logger(Box::leak(Box::new(Logger(filter))));
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| match panic.location() {
+        // The message is left out, as it may quote a secret.
+        Some(place) if USES_SYSLOG.load(Ordering::Relaxed) => log::error!("panicked at {place}; please report this"),
+        _ => usual(panic),
+    }));
 }
 
 pub fn switch_to_syslog() {
     // SAFETY: `openlog` keeps the pointer, and the literal lives for the whole program.
     unsafe { libc::openlog(c"persistfs".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON) };
     USES_SYSLOG.store(true, Ordering::Relaxed);
-    // Standard error is about to close. The panic's message is left out, as it may quote a secret.
-    std::panic::set_hook(Box::new(|panic| {
-        log::error!(
-            "panicked at {}; please report this",
-            panic.location().map_or_else(String::new, ToString::to_string)
-        );
-    }));
 }
 
 impl Log for Logger {

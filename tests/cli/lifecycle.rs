@@ -51,7 +51,7 @@ fn a_signal_or_a_plain_umount_ends_it_with_everything_on_disk() {
 
 #[test]
 fn under_nohup_a_hangup_is_ignored() {
-    let script = "nohup persistfs mount -f store mnt 2>log & eventually is_mounted; kill -HUP $!
+    let script = "nohup persistfs mount -f store mnt &>log & eventually is_mounted; kill -HUP $!
         cat mnt/app/port; echo $((0x$(ps -o ignored= $! | tr -d ' ') & 1))";
     assert_eq!(Sandbox::new(&APP).sh(script), "1\n1\n");
 }

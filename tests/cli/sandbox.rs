@@ -92,7 +92,8 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         // This closes its standard input, which ends it.
-        let _ = self.holder.wait();
+        let was_in_time = self.holder.wait().is_ok_and(|status| status.success());
+        assert!(was_in_time || std::thread::panicking(), "the sandbox outlived its time limit");
     }
 }
 
