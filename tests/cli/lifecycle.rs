@@ -64,9 +64,10 @@ fn unmount_returns_with_everything_on_disk() {
 
 #[test]
 fn a_mount_right_after_a_plain_umount_sees_everything() {
-    let script =
-        format!("persistfs mount store mnt; {BURST}; umount mnt; persistfs mount store mnt; cat mnt/app/key150");
-    assert_eq!(Sandbox::new(&APP).sh(&script), "150\n");
+    // The lock holds up the first daemon's last commit.
+    let script = "persistfs mount store mnt; lock_with_journal_ahead; umount mnt; sleep 1 & exec 3>&-
+        persistfs mount store mnt; echo missed $((n - $(cat mnt/app/port)))";
+    assert_eq!(Sandbox::new(&APP).sh(script), "missed 0\n");
 }
 
 #[test]

@@ -16,6 +16,15 @@ const FUNCTIONS: &str = r#"
     eventually() { until "$@"; do sleep 0.02; done; }
     has_ended() { [ ! -e "/proc/$1" ]; }
     is_mounted() { findmnt --mountpoint "$PWD/${1:-mnt}" >/dev/null; }
+    # Ends with $n acknowledged as app's port but not in its file, whose lock descriptor 3 holds.
+    lock_with_journal_ahead() {
+        while :; do
+            for _ in {1..50}; do echo $((++n)) > mnt/app/port; done
+            exec 3>> store/app.json.lock; flock 3
+            [ /dev/fd/3 -ef store/app.json.lock ] && [ $(jq .port store/app.json) != $n ] && break
+            exec 3>&-
+        done
+    }
     # Later writes to this folder stay in the sandbox.
     shadow() {
         mkdir -p "/run/upper$1" "/run/work$1"

@@ -65,14 +65,7 @@ fn a_commit_that_fails_gives_exit_1_until_it_succeeds() {
 #[test]
 fn unmount_fails_while_acknowledged_changes_cannot_be_committed() {
     let sandbox = Sandbox::new(&APP);
-    // Repeats until the lock is taken while the journal is ahead of the file.
-    let script = "persistfs mount store mnt --lock-timeout 0; n=0
-        while :; do
-            for _ in {1..50}; do echo $((++n)) > mnt/app/port; done
-            exec 3>> store/app.json.lock; flock 3
-            [ /dev/fd/3 -ef store/app.json.lock ] && [ $(jq .port store/app.json) != $n ] && break
-            exec 3>&-
-        done
+    let script = "persistfs mount store mnt --lock-timeout 0; lock_with_journal_ahead
         persistfs unmount mnt || echo unmount $?; persistfs status mnt > table || echo status $?
         exec 3>&-; persistfs unmount mnt; [ $(jq .port store/app.json) = $n ]";
     let words = ["not everything is on disk", "app.json", "it stays mounted"];
