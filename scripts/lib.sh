@@ -45,7 +45,7 @@ need_basics() {
     need_packages gcc libc6-dev fuse3
 }
 
-# The real programs that the tests drive.
+# The real programs that the tests drive, and root for the tests that need it.
 need_test_tools() {
     local packages had_etcd=false
     mapfile -t packages < <(grep -v '^#' scripts/test-packages.txt | xargs -n 1)
@@ -58,6 +58,10 @@ need_test_tools() {
     fi
     if [[ $(etcd --version 2>/dev/null) =~ ^etcd\ Version:\ (3\.[0-3]\.[0-9]+) ]]; then
         say "The etcd tests will fail with etcd ${BASH_REMATCH[1]}. Put etcd and etcdctl 3.4 or later first on PATH."
+    fi
+    if [ "$(id -u)" != 0 ]; then
+        say "The test programs cli, logs and reliability need root, so sudo runs those and may ask for a password."
+        export "CARGO_TARGET_$(rustc -vV | sed -n 's/^host: //p' | tr 'a-z.-' 'A-Z__')_RUNNER=scripts/test-runner"
     fi
 }
 
