@@ -124,9 +124,11 @@ impl Content {
     pub fn head(&mut self, count: u64) -> Result<Vec<u8>> {
         let count = count.min(SAMPLE_BYTES) as usize;
         let Some(compressed) = &mut self.compressed else { return self.bytes_at(0, count) };
-        let head = match &mut compressed.head {
-            Some(head) => head,
-            unread => {
+        let known = compressed.shelf.ending(&self.stamp);
+        let head: &[u8] = match (&known, &mut compressed.head) {
+            (Some(known), _) => &known.head,
+            (_, Some(head)) => head,
+            (_, unread) => {
                 let mut head = vec![0; SAMPLE_BYTES as usize];
                 let filled = Inflater::new(self.file.clone()).and_then(|mut start| start.read_at(&mut head, 0));
                 head.truncate(filled.in_file(&self.path)?);
@@ -140,7 +142,9 @@ impl Content {
     pub fn before(&mut self, offset: u64) -> Result<Option<Vec<u8>>> {
         let count = offset.min(SAMPLE_BYTES);
         let bytes = match self.compressed.as_ref().and_then(|compressed| compressed.shelf.ending(&self.stamp)) {
-            Some(Ending { length, bytes }) if length <= offset => return Ok((length == offset).then(|| bytes.to_vec())),
+            Some(Ending { length, tail, .. }) if length <= offset => {
+                return Ok((length == offset).then(|| tail.to_vec()));
+            }
             _ if self.is_plain() && offset > self.stamp.size => return Ok(None),
             _ => self.bytes_at(offset - count, count as usize)?,
         };

@@ -17,7 +17,7 @@ const HISTORY_BYTES: usize = 1 << 20;
 const STEP_BYTES: u64 = 128 << 10;
 const MAX_XZ_MEMORY: u64 = 256 << 20;
 const MAX_PARKED: usize = 2;
-const MAX_ENDINGS: usize = 4096;
+const MAX_ENDINGS: usize = 2048;
 
 /// One state of one file.
 type Version = (FileId, u64, Time);
@@ -26,11 +26,12 @@ fn version(stamp: &Stamp) -> Version {
     (stamp.id, stamp.size, stamp.modified)
 }
 
-/// The decompressed length of a file, and its last bytes.
+/// The decompressed length of a file, and its first and last bytes: all that finding a position needs.
 #[derive(Clone)]
 pub struct Ending {
     pub length: u64,
-    pub bytes: Arc<[u8]>,
+    pub head: Arc<[u8]>,
+    pub tail: Arc<[u8]>,
 }
 
 #[derive(Default)]
@@ -140,13 +141,15 @@ impl Inflater {
         Ok(filled)
     }
 
-    /// Runs to the end, and keeps up to `keep` bytes of it.
+    /// Runs to the end, and keeps up to `keep` bytes of each end.
     pub fn ending(mut self, keep: usize) -> Result<Ending> {
+        self.advance()?;
+        let head = self.window[..keep.min(self.window.len())].into();
         while !self.is_done {
             self.advance()?;
         }
-        let bytes = self.window[self.window.len().saturating_sub(keep)..].into();
-        Ok(Ending { length: self.start + self.window.len() as u64, bytes })
+        let tail = self.window[self.window.len().saturating_sub(keep)..].into();
+        Ok(Ending { length: self.start + self.window.len() as u64, head, tail })
     }
 
     fn advance(&mut self) -> Result<()> {

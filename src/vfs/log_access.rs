@@ -46,6 +46,9 @@ impl Credentials {
     }
 
     pub fn check_may_read(&self, reader: &Reader) -> Result<()> {
+        if matches!(self, Self::Own) {
+            return Ok(());
+        }
         match reader.accesses()?.into_iter().find(|(_, access)| !self.may(READ, *access)) {
             Some((path, _)) => Err(denied(path, "holds lines of this read, and this user may not read it")),
             None => Ok(()),

@@ -30,6 +30,18 @@ fn nothing_near_the_end_of_a_huge_log_scans_it() {
 }
 
 #[test]
+fn a_client_far_behind_does_not_decompress_its_later_files_for_each_batch() {
+    let mount = Mount::new(&[("e.log", "")], &[]);
+    mount.sh("for n in $(seq 40); do shuf -i 1-999999999 -n 9000 | gzip -1 > store/e.log.$n.gz; done");
+    let batch = "head -n 5 mnt/e.log.in/a; echo +5 > mnt/e.log.pos/a";
+    mount.sh(&format!("echo first > mnt/e.log.pos/a; {batch}"));
+    let before = figure(&mount, "io", "rchar:");
+    assert_eq!(mount.sh(batch), mount.sh("zcat store/e.log.40.gz | sed -n 6,10p"));
+    let read = figure(&mount, "io", "rchar:") - before;
+    assert!(read < mount.sh("cat store/*.gz | wc -c").trim().parse().unwrap(), "read {read} bytes");
+}
+
+#[test]
 fn a_whole_read_takes_each_byte_from_the_store_about_once() {
     let mount = Mount::new(&[], &[]);
     let size = 32 << 20;
