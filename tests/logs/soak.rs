@@ -47,7 +47,7 @@ impl Soak {
             let line = format!("{writer} {} {} .\n", at_risk.len(), "x".repeat(random.usize(..300)));
             let hazard = self.hazard.load(SeqCst);
             let (start, rest) = line.as_bytes().split_at(random.usize(..line.len()));
-            if writer % 2 == 0 {
+            if writer.is_multiple_of(2) {
                 file = open().unwrap();
             }
             if writer == OUTSIDE_WRITER {
@@ -108,7 +108,9 @@ impl Soak {
             let script = if follows { format!("while :; do {once}; sleep 0.05; done") } else { once.to_owned() };
             command.args(["-ec", &script, "bash", WORK]);
         } else {
-            command.args(["consume", "mnt/e.log", client, "--batch", if client == "small" { "37" } else { "9999" }]);
+            // Small batches fall far behind the writers in a long run, so the last catch-up takes larger ones.
+            let small = if follows { "37" } else { "499" };
+            command.args(["consume", "mnt/e.log", client, "--batch", if client == "small" { small } else { "9999" }]);
             command.args(follows.then_some("--follow")).args(["--", "sh", "-c", WORK, client]);
         }
         command.current_dir(&self.mount.root).process_group(0);
