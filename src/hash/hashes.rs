@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::journal::{Journal, Recovered};
 use super::load::Check;
+use super::record_file::wait_for_daemons;
 use super::{CommitMode, Hash, Observer, Reports, Services, Settings, State};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec};
@@ -22,6 +23,8 @@ use crate::workers::Workers;
 /// How long a burst may run ahead of its file.
 const MAX_JOURNAL_AGE: Duration = Duration::from_millis(600);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Longer than a working daemon keeps a journal or a held file.
+const MIN_HANDOVER_TIME: Duration = Duration::from_secs(3);
 const IDLE_TIME: Duration = Duration::from_secs(30);
 /// Smaller hashes stay loaded while their directory is known, as the last good state.
 const UNLOAD_BYTES: u64 = 64 << 10;
@@ -188,6 +191,11 @@ impl Hashes {
     /// Replays what dead daemons had acknowledged for the files that `is_wanted` accepts.
     pub fn recover(&self, is_wanted: impl Fn(&Path) -> bool) {
         let Services { journals: Some(area), settings, reports, .. } = &*self.services else { return };
+        // A plain `umount` returns before its daemon has committed, and we must not start behind it.
+        let deadline = Instant::now() + settings.lock_timeout.max(MIN_HANDOVER_TIME);
+        if ![&Area::new(area.store(), "held"), area].into_iter().all(|area| wait_for_daemons(area, deadline)) {
+            log::warn!("another mount of this store has changes that it cannot commit; they show once it has");
+        }
         let files =
             area.files().inspect_err(|error| log::warn!("journals cannot be replayed: {error}")).unwrap_or_default();
         if settings.read_only {

@@ -6,6 +6,7 @@ use std::io::Read;
 use std::marker::PhantomData;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use bincode::{Decode, Encode};
 
@@ -18,6 +19,18 @@ const HEADER_BYTES: usize = MAGIC.len() + 1;
 /// A record's length and its CRC-32, both little-endian.
 const FRAME_BYTES: usize = 8;
 const DECODE_LIMIT: usize = 1 << 30;
+
+/// Waits until the files that are in `area` now have gone or lost their daemons. False if time ran out.
+pub fn wait_for_daemons(area: &Area, deadline: Instant) -> bool {
+    let mut files = area.files().unwrap_or_default();
+    loop {
+        files.retain(|(path, _)| File::open(path).is_ok_and(|file| file.try_lock_shared().is_err()));
+        if files.is_empty() || Instant::now() >= deadline {
+            return files.is_empty();
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
 
 pub struct RecordFile<R> {
     area: Area,
@@ -49,7 +62,10 @@ impl<R: Encode + Decode<()>> RecordFile<R> {
     /// Takes over a dead daemon's file, with its records up to the first torn one. `None` if its
     /// daemon lives.
     pub fn adopt(area: &Area, path: &Path) -> Result<Option<(Self, Vec<R>)>> {
-        let mut file = File::options().read(true).write(true).open(path).in_file(path)?;
+        let mut file = match File::options().read(true).write(true).open(path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            opened => opened.in_file(path)?,
+        };
         if file.try_lock().is_err() || file.metadata().in_file(path)?.nlink() == 0 {
             return Ok(None);
         }

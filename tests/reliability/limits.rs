@@ -23,7 +23,9 @@ fn capped(files: &[(&str, &str)]) -> Mount {
 /// The file is refused where it lies, by name and with the limit, and other hashes still work.
 #[track_caller]
 fn assert_refused(mount: &Mount, file: &str, limit: &str) {
-    let hash = mount.mnt.join(file.split('.').next().unwrap());
+    let stem = file.split('.').next().unwrap();
+    let hash = mount.mnt.join(stem);
+    crate::support::eventually("the file shows", || names(&mount.mnt).unwrap().contains(&stem.into()));
     assert!(names(&hash).is_err() && write(hash.join("k"), "1").is_err(), "{file}");
     assert!(mount.errors().lines().any(|line| line.contains(file) && line.contains(limit)), "{}", mount.errors());
     write(mount.mnt.join("app/k"), file).unwrap();
