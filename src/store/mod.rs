@@ -138,6 +138,9 @@ pub trait Store: Send + Sync {
     /// False on a conflict.
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool>;
 
+    /// Removes a folder if it is empty.
+    fn remove_folder(&self, path: &Path) -> Result<()>;
+
     /// Renames a file or folder, replacing a file at `to`.
     fn rename(&self, from: &Path, to: &Path) -> Result<()>;
 

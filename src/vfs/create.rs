@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::catalog::split_file_name;
+use super::catalog::{POSITIONS_SUFFIX, split_file_name};
 use super::credentials::{Credentials, READ, WRITE};
 use super::draft::Draft;
 use super::handles::Body;
@@ -207,6 +207,14 @@ impl Vfs {
         mode: u32,
         caller: Caller,
     ) -> Result<()> {
+        // Where there are no logs, `x.log.pos` is refused as they are.
+        if let Some(log) = name
+            .to_str()
+            .and_then(|name| name.strip_suffix(POSITIONS_SUFFIX))
+            .filter(|log| crate::logs::is_log_name(log))
+        {
+            self.new_log_target(folder.join(log))?;
+        }
         let codec = &self.options.new_format;
         let path = self.free_hash_path(folder, name, &format!(".{codec}"))?;
         let access = Access { uid: caller.uid, gid: caller.gid, mode: self.options.new_mode.unwrap_or(mode & 0o666) };

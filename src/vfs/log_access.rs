@@ -1,50 +1,14 @@
-//! `Credentials`: the permission checks on logs that the kernel cannot make for us. It knows only
+//! The permission checks on logs that the kernel cannot make for us. It knows only
 //! the name that is opened, while a client's lines come from rotated files, and fsync on a handle
 //! for reading changes a position file.
 
 use std::path::Path;
 
-use super::Caller;
+use super::credentials::{Credentials, READ, SEARCH, WRITE};
 use crate::error::{Error, ErrorKind, Result};
 use crate::logs::{Log, Reader};
-use crate::store::Access;
-
-const READ: u32 = 4;
-const WRITE: u32 = 2;
-const SEARCH: u32 = 1;
-
-pub enum Credentials {
-    /// Root or the daemon's user, for whom the store itself refuses what must be refused.
-    Own,
-    Other {
-        uid: u32,
-        groups: Vec<u32>,
-    },
-}
 
 impl Credentials {
-    pub fn of(caller: Caller) -> Self {
-        if [0, rustix::process::geteuid().as_raw()].contains(&caller.uid) {
-            return Self::Own;
-        }
-        // A request names only the primary group.
-        let status = std::fs::read(format!("/proc/{}/status", caller.pid)).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let listed = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        let groups = listed.split_ascii_whitespace().filter_map(|group| group.parse().ok());
-        Self::Other { uid: caller.uid, groups: groups.chain([caller.gid]).collect() }
-    }
-
-    fn may(&self, wanted: u32, access: Access) -> bool {
-        let shift = match self {
-            Self::Own => return true,
-            Self::Other { uid, .. } if *uid == access.uid => 6,
-            Self::Other { groups, .. } if groups.contains(&access.gid) => 3,
-            Self::Other { .. } => 0,
-        };
-        (access.mode >> shift) & wanted == wanted
-    }
-
     pub fn check_may_read(&self, reader: &Reader) -> Result<()> {
         if matches!(self, Self::Own) {
             return Ok(());

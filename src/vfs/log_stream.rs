@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use super::facts::Facts;
 use super::handles::Stream;
-use super::log_access::Credentials;
+use super::credentials::Credentials;
 use super::logs::{LogFile, Part};
 use super::open::is_for_writing;
 use super::plain::PlainFile;

@@ -13,7 +13,7 @@ use super::catalog::{INBOX_SUFFIX, POSITIONS_SUFFIX};
 use super::control::ClientStatus;
 use super::facts::Facts;
 use super::listing::Names;
-use super::log_access::Credentials;
+use super::credentials::Credentials;
 use super::log_stream::only_appends;
 use super::plain::facts_of;
 use super::target::Target;

@@ -83,13 +83,7 @@ impl Vfs {
             }
             Target::Dir(place) => self.remove_value(place, only_if_empty)?,
             Target::Folder(path) => {
-                match self.real_path(path) {
-                    Ok(real) => std::fs::remove_dir(real)?,
-                    // Such a folder is only a prefix, and went with its last file.
-                    Err(_) => {
-                        self.store.list(path).unwrap_or_default().is_empty().then_some(()).ok_or(ErrorKind::NotEmpty)?
-                    }
-                }
+                self.store.remove_folder(path)?;
                 self.file_changed(path, None);
             }
             Target::Log(file) => self.remove_log_file(file)?,

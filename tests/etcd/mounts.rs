@@ -152,6 +152,7 @@ fn oversized_hashes_and_logs_are_refused_with_the_reason() {
     mount.sh("/bin/echo 2 > mnt/app/a");
     assert_eq!(stored(&cluster, "app.json"), "{\"a\": 2}\n");
 
+    mount.sh_fails("mkdir mnt/events.log.pos");
     mount.sh_fails("/bin/echo line >> mnt/events.log");
     let errors = mount.errors();
     assert!(errors.lines().any(|line| line.contains("events.log") && line.contains("local")), "{errors}");

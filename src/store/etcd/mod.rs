@@ -4,6 +4,7 @@
 
 mod client;
 mod commit;
+mod emptied;
 mod http;
 mod layout;
 mod mirror;
@@ -22,6 +23,7 @@ use rustix::process::{getegid, geteuid};
 
 use self::client::Client;
 use self::commit::Committer;
+use self::emptied::Emptied;
 use self::layout::Layout;
 use self::mirror::{mod_revision, time_after};
 use self::options::Address;
@@ -36,6 +38,7 @@ pub struct EtcdStore {
     url: String,
     replica: Arc<Replica>,
     committer: Committer,
+    emptied: Emptied,
 }
 
 impl EtcdStore {
@@ -54,7 +57,7 @@ impl EtcdStore {
         let replica = Arc::new(loaded.in_file(url)?);
         let followed = Arc::clone(&replica);
         thread::Builder::new().name("etcd-watch".into()).spawn(move || followed.follow())?;
-        Ok(EtcdStore { url: url.to_owned(), replica, committer: Committer::default() })
+        Ok(EtcdStore { url: url.to_owned(), replica, committer: Committer::default(), emptied: Emptied::default() })
     }
 
     /// One unconditional put of the file's key, as the benchmark's baseline for a commit.
@@ -106,11 +109,11 @@ impl Store for EtcdStore {
     fn list(&self, folder: &Path) -> Result<Vec<Entry>> {
         let mirror = self.replica.mirror.read();
         let missing = || if mirror.file(folder).is_some() { ErrorKind::NotDirectory } else { ErrorKind::NotFound };
-        mirror.list(folder).ok_or_else(missing).in_file(folder)
+        self.emptied.list(folder, mirror.list(folder)).ok_or_else(missing).in_file(folder)
     }
 
     fn stat(&self, path: &Path) -> Result<Option<Meta>> {
-        Ok(self.replica.mirror.read().stat(path))
+        Ok(self.replica.mirror.read().stat(path).or_else(|| self.emptied.stat(path)))
     }
 
     fn head(&self, path: &Path, count: usize) -> Result<Bytes> {
@@ -144,7 +147,13 @@ impl Store for EtcdStore {
 
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool> {
         let plan = Plan::remove(&self.replica.layout, path, mod_revision(expected)).in_file(path)?;
-        Ok(self.commit(&plan).in_file(path)?.is_some())
+        Ok(self.emptied.across(&self.replica.mirror, path, || self.commit(&plan)).in_file(path)?.is_some())
+    }
+
+    fn remove_folder(&self, path: &Path) -> Result<()> {
+        self.list(path)?.is_empty().then_some(()).ok_or(ErrorKind::NotEmpty)?;
+        self.emptied.forget(path);
+        Ok(())
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
@@ -154,7 +163,9 @@ impl Store for EtcdStore {
         let mut effort = self.replica.client.effort();
         while Instant::now() < effort.deadline {
             let plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
-            if self.committer.commit(&self.replica, &plan, &mut effort).in_file(from)?.is_some() {
+            let commit = || self.committer.commit(&self.replica, &plan, &mut effort);
+            if self.emptied.across(&self.replica.mirror, from, commit).in_file(from)?.is_some() {
+                self.emptied.forget(from);
                 return Ok(());
             }
         }

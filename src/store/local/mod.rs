@@ -219,6 +219,10 @@ impl Store for LocalStore {
         Ok(true)
     }
 
+    fn remove_folder(&self, path: &Path) -> Result<()> {
+        fs::remove_dir(self.root.join(path)).in_file(path)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         let (source, target) = (self.root.join(from), self.root.join(to));
         if from.parent() != to.parent() && fs::read_link(&source).is_ok_and(|link| link.is_relative()) {
