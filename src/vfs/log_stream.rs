@@ -4,9 +4,9 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::time::SystemTime;
 
+use super::credentials::Credentials;
 use super::facts::Facts;
 use super::handles::Stream;
-use super::credentials::Credentials;
 use super::logs::{LogFile, Part};
 use super::open::is_for_writing;
 use super::plain::PlainFile;

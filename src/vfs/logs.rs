@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::catalog::{INBOX_SUFFIX, POSITIONS_SUFFIX};
 use super::control::ClientStatus;
+use super::credentials::Credentials;
 use super::facts::Facts;
 use super::listing::Names;
-use super::credentials::Credentials;
 use super::log_stream::only_appends;
 use super::plain::facts_of;
 use super::target::Target;
