@@ -2,6 +2,8 @@
 //! on `Vfs`, and `cache` carries `Vfs`'s invalidations back.
 
 mod cache;
+mod listeners;
+mod replies;
 mod requests;
 mod session;
 

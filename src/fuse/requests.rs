@@ -4,46 +4,33 @@ use std::ffi::OsStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use crate::error::{Error, Result};
-use crate::vfs::{Attr, AttributeChange, Caller, Entry, Kind, Opened, Piece, Time, Vfs};
-use crate::workers::Workers;
+use super::listeners::Listeners;
+use super::replies::{
+    BLOCK_BYTES, errno, file_attr, file_type, open_flags, send_attr, send_empty, send_entry, send_sized,
+};
+use crate::vfs::{AttributeChange, Caller, Piece, Time, Vfs};
 
-/// The threads that read requests. The last free one passes work on rather than risk waiting.
-pub const LISTENERS: usize = 3;
-/// We say when something changes, so this only bounds the harm of a lost event.
-const CACHE_TIME: Duration = Duration::from_secs(300);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const NOBODY: u32 = 65534;
-const BLOCK_BYTES: u32 = 4096;
-/// Tools size their buffers by this, and each buffer of a large file is a round trip.
-const LARGE_BLOCK_BYTES: u32 = 256 << 10;
 
 pub struct Requests {
     vfs: Arc<Vfs>,
-    busy_listeners: AtomicUsize,
-    workers: Workers,
+    listeners: Arc<Listeners>,
     skips_opendir: bool,
     skips_open: bool,
 }
 
 impl Requests {
-    pub fn new(vfs: Arc<Vfs>) -> Self {
-        Self {
-            vfs,
-            busy_listeners: AtomicUsize::new(0),
-            workers: Workers::default(),
-            skips_opendir: false,
-            skips_open: false,
-        }
+    pub fn new(vfs: Arc<Vfs>, listeners: Arc<Listeners>) -> Self {
+        Self { vfs, listeners, skips_opendir: false, skips_open: false }
     }
 
     /// A reply that is dropped unanswered, as by a panic, reaches the caller as EIO.
@@ -51,100 +38,8 @@ impl Requests {
         // Ids are missing only on idmapped mounts, which we do not ask for.
         let caller =
             Caller { pid: request.pid(), uid: request.uid().unwrap_or(NOBODY), gid: request.gid().unwrap_or(NOBODY) };
-        let guarded = move |vfs: &Vfs| drop(catch_unwind(AssertUnwindSafe(|| work(vfs, caller))));
-        if self.busy_listeners.fetch_add(1, Ordering::Relaxed) + 1 < LISTENERS {
-            guarded(&self.vfs);
-        } else {
-            let vfs = self.vfs.clone();
-            self.workers.run(move || guarded(&vfs));
-        }
-        self.busy_listeners.fetch_sub(1, Ordering::Relaxed);
-    }
-}
-
-fn errno(error: &Error) -> Errno {
-    Errno::from_i32(error.errno())
-}
-
-fn time_to_live(is_cacheable: bool) -> &'static Duration {
-    if is_cacheable { &CACHE_TIME } else { &Duration::ZERO }
-}
-
-fn file_type(kind: Kind) -> FileType {
-    match kind {
-        Kind::File => FileType::RegularFile,
-        Kind::Directory => FileType::Directory,
-        Kind::Symlink => FileType::Symlink,
-        Kind::Pipe => FileType::NamedPipe,
-        Kind::Socket => FileType::Socket,
-        Kind::CharDevice => FileType::CharDevice,
-        Kind::BlockDevice => FileType::BlockDevice,
-    }
-}
-
-fn file_attr(number: u64, attr: &Attr) -> FileAttr {
-    FileAttr {
-        ino: INodeNo(number),
-        size: attr.size,
-        blocks: attr.size.div_ceil(512),
-        atime: attr.modified,
-        mtime: attr.modified,
-        ctime: attr.modified,
-        crtime: attr.modified,
-        kind: file_type(attr.kind),
-        perm: (attr.access.mode & 0o7777) as u16,
-        nlink: attr.links,
-        uid: attr.access.uid,
-        gid: attr.access.gid,
-        rdev: 0,
-        blksize: if attr.size > LARGE_BLOCK_BYTES.into() { LARGE_BLOCK_BYTES } else { BLOCK_BYTES },
-        flags: 0,
-    }
-}
-
-fn open_flags(opened: &Opened) -> FopenFlags {
-    let mut flags = FopenFlags::empty();
-    flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.bypasses_cache);
-    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_cache);
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.needs_flush);
-    flags
-}
-
-fn send_empty(reply: ReplyEmpty, outcome: Result<()>) {
-    match outcome {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-fn send_entry(reply: ReplyEntry, outcome: Result<Entry>) {
-    match outcome {
-        Ok(Entry { inode, attr, is_name_cacheable }) => {
-            reply.entry_with_ttls(
-                time_to_live(attr.is_cacheable),
-                time_to_live(is_name_cacheable),
-                &file_attr(inode, &attr),
-                Generation(0),
-            );
-        }
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-fn send_attr(reply: ReplyAttr, outcome: Result<Attr>) {
-    match outcome {
-        Ok(attr) => reply.attr(time_to_live(attr.is_cacheable), &file_attr(attr.serial, &attr)),
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-/// A caller with no room asks how much it needs.
-fn send_sized(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
-    match outcome {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(&bytes),
-        Err(error) => reply.error(errno(&error)),
+        let vfs = self.vfs.clone();
+        self.listeners.run(move || drop(catch_unwind(AssertUnwindSafe(|| work(&vfs, caller)))));
     }
 }
 
@@ -376,7 +271,7 @@ impl Filesystem for Requests {
         // Nobody waits for this reply, and the kernel lets only a few such requests be outstanding.
         reply.ok();
         if self.vfs.is_release_quick(handle.0) {
-            self.vfs.release(handle.0);
+            self.listeners.run_quick(|| self.vfs.release(handle.0));
         } else {
             self.answer(request, move |vfs, _| vfs.release(handle.0));
         }

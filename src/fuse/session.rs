@@ -1,6 +1,7 @@
 //! Mounting and unmounting.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -9,7 +10,8 @@ use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::UnmountFlags;
 
 use super::cache::Invalidator;
-use super::requests::{LISTENERS, Requests};
+use super::listeners::{self, Listeners};
+use super::requests::Requests;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::vfs::Vfs;
 
@@ -31,7 +33,7 @@ pub struct Session(fuser::Session<Requests>);
 pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Session> {
     check_device().in_file(mount_point)?;
     let mut config = Config::default();
-    config.n_threads = Some(LISTENERS);
+    config.n_threads = Some(listeners::COUNT);
     config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.mount_options = vec![
         MountOption::FSName(vfs.location()),
@@ -42,8 +44,10 @@ pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Se
         if vfs.is_read_only() { MountOption::RO } else { MountOption::RW },
         if flags.no_exec { MountOption::NoExec } else { MountOption::Exec },
     ];
-    let session = fuser::Session::new(Requests::new(vfs.clone()), mount_point, &config)
+    let listeners = Arc::new(Listeners::new());
+    let session = fuser::Session::new(Requests::new(vfs.clone(), listeners.clone()), mount_point, &config)
         .map_err(|error| explain(&error).in_file(mount_point))?;
+    listeners.attach(session.as_fd().try_clone_to_owned()?);
     vfs.attach(Box::new(Invalidator::new(session.notifier())));
     Ok(Session(session))
 }

@@ -32,7 +32,7 @@ impl Stale {
         for ino in inodes {
             let Ok(inode) = table.inode(ino) else { continue };
             // While a draft is open, the kernel has no attributes to drop.
-            if inode.draft.is_none() && (inode.is_name_cached || ino == ROOT) {
+            if inode.draft.is_none() && inode.is_name_cached {
                 self.attributes.push(ino);
                 let (is_young, is_pinned) = (inode.born.elapsed() < YOUTH, inode.pinned.is_some());
                 table.recheck.extend(is_young.then_some(ino));

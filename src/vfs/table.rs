@@ -118,7 +118,7 @@ impl Table {
             idle: VecDeque::new(),
             last_id: ROOT,
         };
-        let _ = table.new_inode(ROOT).map(|(_, inode)| inode.lookups = 1);
+        let _ = table.new_inode(ROOT).map(|(_, inode)| (inode.lookups, inode.is_name_cached) = (1, true));
         table
     }
 

@@ -20,6 +20,8 @@ impl Vfs {
         let thread = |name: &str| std::thread::Builder::new().name(name.into()).stack_size(STACK_BYTES);
         let (sender, events) = channel();
         self.store.subscribe(Arc::new(move |event| drop(sender.send(event))))?;
+        // The kernel caches the top folder's attributes before anything lists it.
+        self.store.watch(Path::new(""));
         let (for_events, for_ticks) = (Arc::downgrade(self), Arc::downgrade(self));
         thread("events").spawn(move || follow_events(&for_events, &events))?;
         thread("upkeep").spawn(move || keep_ticking(&for_ticks))?;

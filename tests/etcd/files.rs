@@ -42,6 +42,9 @@ fn a_file_is_one_key_and_folders_are_prefixes() {
     fails(replace(&store, ".persistfs/etcd/version", None, "2"), ErrorKind::NotPermitted, "reserved");
 
     assert!(store.remove(Path::new("sub/deep/empty"), empty.meta.revision).unwrap());
+    fails(connect(&cluster.url("state")).list(Path::new("sub")), ErrorKind::NotFound, "sub");
+    assert_eq!(names(&store, "sub"), [("deep".into(), Folder)]);
+    ["sub/deep", "sub"].iter().for_each(|folder| store.remove_folder(Path::new(folder)).unwrap());
     fails(store.list(Path::new("sub")), ErrorKind::NotFound, "sub");
     assert!(!cluster.all_keys("state/").iter().any(|key| key.contains("empty")));
     cluster.put("state/outside", "1");

@@ -143,6 +143,26 @@ fn sync_ignores_partial_reads_later_lines_and_other_peoples_reads() {
 }
 
 #[test]
+fn a_killed_sync_that_takes_effect_late_covers_only_the_read_before_it() {
+    let mount = mounted(&numbered(1..=2));
+    mount.sh("touch mnt/e.log.in/a; cat mnt/e.log.in/a");
+    let slow_disk = File::open(mount.store.join("e.log.pos")).unwrap();
+    slow_disk.lock().unwrap();
+    let mut sync = std::process::Command::new("sync").arg(mount.mnt.join("e.log.in/a")).spawn().unwrap();
+    let has_open = |pid: u32, name: &str| {
+        let mut descriptors = fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
+        descriptors.any(|open| fs::read_link(open.path()).is_ok_and(|path| path.ends_with(name)))
+    };
+    eventually("the daemon waits for the lock", || has_open(sync.id(), "a") && has_open(mount.pid(), "e.log.pos"));
+    sync.kill().unwrap();
+    mount.put("e.log", numbered(1..=3));
+    assert_eq!(mount.read("e.log.in/a"), numbered(1..=3));
+    slow_disk.unlock().unwrap();
+    sync.wait().unwrap();
+    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
+}
+
+#[test]
 fn concurrent_writers_never_interleave_and_a_killed_one_leaves_no_half_line() {
     let mount = mounted("");
     mount.sh("for w in a b c d; do

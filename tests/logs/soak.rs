@@ -136,6 +136,7 @@ impl Soak {
     }
 
     /// The client's lines, less the repeats that a kill accounts for: the last batch before it, again.
+    /// Only that batch's end is repeated if a `sync` that was killed earlier took effect meanwhile.
     fn received(&self, client: &str, kills: &[u128]) -> Vec<String> {
         let folder = self.mount.root.join(client);
         let names = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
@@ -145,8 +146,9 @@ impl Soak {
         for time in times {
             let batch = fs::read_to_string(folder.join(time.to_string())).unwrap();
             let was_killed = kills.iter().any(|kill| (last_time..time).contains(kill));
-            if was_killed && lines.get(last_start).map(String::as_str) == batch.lines().next() {
-                lines.truncate(last_start);
+            let repeated_from = lines[last_start..].iter().position(|line| batch.lines().next() == Some(line));
+            if let Some(from) = repeated_from.filter(|_| was_killed) {
+                lines.truncate(last_start + from);
             }
             (last_start, last_time) = (lines.len(), time);
             lines.extend(batch.lines().map(String::from));

@@ -107,6 +107,33 @@ fn outside_changes_show_with_poll() {
 }
 
 #[test]
+fn a_folders_new_mode_shows_though_the_old_one_was_cached() {
+    for flags in [&[][..], &["--poll"]] {
+        let mount = mounted(&[("sub/app.json", "{}")], flags);
+        for (folder, mode) in [("", "750"), ("sub", "750"), ("", "700"), ("sub", "700")] {
+            let shown = || mount.sh(&format!("stat -c %a mnt/{folder}"));
+            assert_ne!(shown().trim(), mode);
+            mount.sh(&format!("chmod {mode} store/{folder}"));
+            eventually("the mode shows", || shown().trim() == mode);
+        }
+    }
+}
+
+#[test]
+fn warm_walks_and_read_only_reads_need_no_daemon() {
+    let reads = "cat mnt/app/db/hosts/0 && stat -c %s mnt/app/db/hosts/0";
+    for (flags, script) in [(&[][..], "find mnt/app -printf '%P %s\\n'"), (&["--read-only"], reads)] {
+        let mount = mounted(&[("app.json", r#"{"db": {"hosts": ["a", "b"], "port": 1}}"#)], flags);
+        let (daemon, expected) = (Pid::from_raw(mount.pid().cast_signed()).unwrap(), mount.sh(script));
+        mount.sh(script);
+        kill_process(daemon, Signal::STOP).unwrap();
+        let output = mount.command("timeout").args(["-s", "KILL", "20", "sh", "-c", script]).output().unwrap();
+        kill_process(daemon, Signal::CONT).unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stdout), expected, "{flags:?}");
+    }
+}
+
+#[test]
 fn polling_notices_a_file_that_came_and_went_between_two_looks() {
     let mount = mounted(&[], &["--poll"]);
     for folder in (0..10).map(|number| format!("f{number}")) {

@@ -2,6 +2,8 @@
 //! for itself where inotify is missing or blind: on network filesystems and behind symlinks.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -99,7 +101,8 @@ impl Watcher {
         let metadata = self.root.join(path).metadata().ok()?;
         // A folder's times move with its entries, which are reported by themselves.
         Some(if metadata.is_dir() {
-            Revision(std::os::unix::fs::MetadataExt::ino(&metadata).into())
+            let identity = (metadata.ino(), metadata.mode(), metadata.uid(), metadata.gid());
+            Revision(BuildHasherDefault::<DefaultHasher>::new().hash_one(identity).into())
         } else {
             revision_of(&metadata)
         })
@@ -109,7 +112,11 @@ impl Watcher {
         let entries = std::fs::read_dir(self.root.join(folder)).into_iter().flatten().flatten();
         let paths =
             entries.map(|entry| entry.file_name()).filter(|name| !is_own_name(name)).map(|name| folder.join(name));
-        paths.map(|path| (self.revision(&path), path)).map(|(revision, path)| (path, revision)).collect()
+        paths
+            .chain([folder.to_owned()])
+            .map(|path| (self.revision(&path), path))
+            .map(|(revision, path)| (path, revision))
+            .collect()
     }
 
     fn look(&self, events: &mut Vec<Event>) {
