@@ -9,6 +9,7 @@ pub mod fuse;
 pub mod hash;
 pub mod limits;
 pub mod logs;
+pub mod memory;
 pub mod store;
 pub mod value;
 pub mod vfs;

@@ -126,6 +126,7 @@ pub fn run(args: &MountArgs) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     logging::start();
+    crate::memory::share_one_heap();
     let starter = match (!args.foreground).then(daemon::fork).transpose()? {
         Some(Role::Starter(code)) => return Ok(code),
         Some(Role::Daemon(starter)) => Some(starter),

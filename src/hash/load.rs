@@ -7,6 +7,7 @@ use parking_lot::MutexGuard;
 use super::contents::{Contents, Version};
 use super::{Hash, State, Touched, Turn};
 use crate::error::{Error, ErrorKind, Result};
+use crate::memory;
 use crate::store::{Meta, Stored};
 use crate::value::{describe_path, follow};
 
@@ -151,8 +152,9 @@ impl Hash {
         }
         drop(state);
         self.notify(&touched);
-        // Freeing a large version takes a while, and readers should not wait for it.
-        drop(replaced);
+        if meta.size >= memory::LARGE_BYTES {
+            memory::drop_later((replaced, old));
+        }
     }
 
     /// Forgets the data of a hash that has been idle, if reading the file again gives it all back.

@@ -118,14 +118,16 @@ impl Vfs {
                 ..attr
             });
         }
+        // Only its readers reach a view without a lookup, and theirs stands still. They ask at each read.
+        let is_fixed = matches!(*target, Target::View(..)) && inode.pinned.is_some();
         match (live, &inode.pinned) {
             (Ok((attr, tag)), pinned) if pinned.as_ref().is_none_or(|(pinned, _)| Some(pinned.tag) == tag) => {
                 inode.told = tag;
-                Ok(Attr { links, is_cacheable: attr.is_cacheable && is_fresh, ..attr })
+                Ok(Attr { links, is_cacheable: is_fixed || attr.is_cacheable && is_fresh, ..attr })
             }
             (live, Some((_, attr))) => Ok(Attr {
                 links,
-                is_cacheable: false,
+                is_cacheable: is_fixed,
                 access: live.map_or(attr.access, |(now, _)| now.access),
                 ..*attr
             }),

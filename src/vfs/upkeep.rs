@@ -14,6 +14,7 @@ use crate::store::Event;
 
 const TICK: Duration = Duration::from_millis(40);
 const TICKS_PER_SWEEP: u64 = 25;
+const TICKS_PER_TRIM: u64 = 250;
 
 impl Vfs {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
@@ -79,6 +80,9 @@ fn keep_ticking(vfs: &Weak<Vfs>) {
         if tick % TICKS_PER_SWEEP == 0 {
             vfs.table.lock().sweep();
             vfs.hashes.drop_idle();
+        }
+        if tick % TICKS_PER_TRIM == 0 {
+            crate::memory::give_back_free_pages();
         }
         if has_overlays && !is_settling.swap(true, Ordering::SeqCst) {
             let (worker, is_settling) = (vfs.clone(), is_settling.clone());

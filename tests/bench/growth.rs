@@ -18,8 +18,12 @@ pub fn fill(directory: &Path, prefix: &str, count: usize) -> f64 {
 }
 
 fn compare<const N: usize>(works: [&str; N], size: usize, measure: impl Fn(usize) -> [Amount; N]) {
-    let (before, after) = (measure(size), measure(size * 10));
-    (0..N).for_each(|index| row(works[index], after[index], "a tenth of it", before[index], LINEAR));
+    let [first, second, large, third] = [size, size, size * 10, size].map(measure);
+    for index in 0..N {
+        let mut small = [first[index], second[index], third[index]];
+        small.sort_by(|one, other| one.value().total_cmp(&other.value()));
+        row(works[index], large[index], "a tenth of it", small[1], LINEAR);
+    }
 }
 
 fn median(mut work: impl FnMut() -> f64) -> Amount {

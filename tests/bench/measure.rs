@@ -23,7 +23,7 @@ pub enum Target {
 }
 
 impl Amount {
-    fn value(self) -> f64 {
+    pub fn value(self) -> f64 {
         let (Amount::Seconds(value) | Amount::Bytes(value)) = self;
         value
     }

@@ -4,19 +4,22 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, RenameFlags, XattrFlags};
+use rustix::fs::{CWD, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::{if_present, meta_of};
 use crate::error::{Error, ErrorKind, Result};
+use crate::memory;
 use crate::store::{Access, Expected, Meta, Stored, Witness};
 
 pub const STAGED_SUFFIX: &str = ".persistfs-tmp";
 /// The kernel's bound on a list of attribute names, and on one value.
 const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
+const PIECE_BYTES: usize = 1 << 20;
 
 /// The file that a temporary file of this name was to replace, unless a journal answers for it.
 pub fn staged_for(name: &str) -> Option<&str> {
@@ -44,8 +47,11 @@ pub fn replace(
         }
         created => created?,
     };
+    // The old version's pages and blocks are freed when this closes, and else within the rename.
+    let is_large = bytes.len() as u64 >= memory::LARGE_BYTES;
+    let old = is_large.then(|| rustix::fs::open(target, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
     let mut put_in_place = || -> Result<bool> {
-        file.write_all(bytes)?;
+        write_ahead_of_sync(&mut file, bytes)?;
         match expected {
             Expected::Absent(access) => give_access(&file, access)?,
             Expected::Version(_) => copy_attributes(target, &file)?,
@@ -66,7 +72,20 @@ pub fn replace(
     sync_parent(target).map_err(|error| {
         Error::from(error).with_advice("the new version is in place but may not survive a power cut")
     })?;
+    old.into_iter().for_each(memory::drop_later);
     Ok(Some(meta))
+}
+
+/// Sends each piece on to the disk while the next is copied, which leaves little for fsync to wait for.
+fn write_ahead_of_sync(file: &mut File, bytes: &[u8]) -> io::Result<()> {
+    for piece in bytes.chunks(PIECE_BYTES) {
+        file.write_all(piece)?;
+        if piece.len() == PIECE_BYTES {
+            // SAFETY: the descriptor is open, and no memory is passed. It does not wait, so errors stay for fsync.
+            unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+        }
+    }
+    Ok(())
 }
 
 fn staged_path(target: &Path, label: &str) -> PathBuf {

@@ -1,0 +1,33 @@
+//! Freeing memory: large values out of their callers' way, and unused pages back to the system.
+
+use std::sync::LazyLock;
+
+use crate::workers::Workers;
+
+/// From this size on, freeing a version of a file takes longer than handing it to `drop_later`.
+pub const LARGE_BYTES: u64 = 1 << 20;
+
+/// Drops something on another thread, so that no caller waits for it to be freed.
+pub fn drop_later(large: impl Send + 'static) {
+    static SWEEPERS: LazyLock<Workers> = LazyLock::new(Workers::default);
+    SWEEPERS.run(move || drop(large));
+}
+
+/// By default glibc gives each thread a heap of its own, which keeps what that thread once needed.
+/// Call this before any thread is started.
+pub fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only sets a bound of the allocator's, and no other thread is allocating.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
+/// glibc keeps freed pages unless they are at the heap's end.
+pub fn give_back_free_pages() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's lock, and touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
