@@ -2,7 +2,7 @@
 
 mod support;
 
-use persistfs::value::{Delta, ListChange, MapChange, Op, Value, diff, follow, merge, rebase};
+use persistfs::value::{Delta, ListChange, Map, MapChange, Op, Value, diff, follow, merge, rebase};
 use support::values::{Kinds, json, path, random_map, random_op};
 
 #[test]
@@ -46,6 +46,33 @@ fn a_diff_applied_gives_the_new_value() {
             assert_eq!(diff(from, &new).map_or(from.clone(), |delta| delta.apply(from).unwrap()), new, "seed {seed}");
             assert_eq!(rebase(&old, from, &new), new, "seed {seed}");
         }
+    }
+}
+
+#[test]
+fn copies_of_a_large_map_change_apart_and_differ_where_they_should() {
+    let rng = &mut fastrand::Rng::with_seed(1);
+    let as_map = |model: &[(String, u32)]| Map::from_iter(model.iter().map(|(key, n)| (key, Value::integer(*n))));
+    let mut model: Vec<(String, u32)> = (0..765).map(|n| (format!("k{n}"), n)).collect();
+    let mut map = as_map(&model);
+    for step in 1000..1800 {
+        let (old, old_model, at, fresh) = (map.clone(), model.clone(), rng.usize(..model.len()), format!("k{step}"));
+        match rng.u8(..if step < 1100 { 3 } else { 12 }) {
+            0 => {
+                map.insert(&model[at].0, Value::integer(step));
+                model[at].1 = step;
+            }
+            1 => {
+                map.insert(&fresh, Value::integer(step));
+                model.push((fresh, step));
+            }
+            2 => assert!(map.rename(&std::mem::replace(&mut model[at].0, fresh.clone()), fresh.into())),
+            _ => assert!(map.remove(&model.remove(at).0).is_some()),
+        }
+        assert!(map.iter().eq(as_map(&model).iter()) && old.iter().eq(as_map(&old_model).iter()), "step {step}");
+        assert!(map != old && model.iter().all(|(key, _)| map.contains_key(key)), "step {step}");
+        let [old, new, old_afresh] = [old, map.clone(), as_map(&old_model)].map(Value::Map);
+        assert_eq!(diff(&old, &new), diff(&old_afresh, &new), "step {step}");
     }
 }
 

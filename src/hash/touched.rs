@@ -32,8 +32,20 @@ impl Touched {
 
     /// Compares by name, as the kernel sees it: an item that moved touches both its numbers.
     pub(super) fn between(old: Option<&Value>, new: Option<&Value>, path: &mut KeyPath, touched: &mut Vec<Self>) {
+        if old.zip(new).is_some_and(|(old, new)| old.is_plainly_same(new)) {
+            return;
+        }
+        if let (Some(Value::Map(old)), Some(Value::Map(new))) = (old, new)
+            && let Some(changed) = old.changed_values(new)
+        {
+            for (key, before, after) in changed {
+                path.push(Step::Key(key.clone()));
+                Self::between(Some(before), Some(after), path, touched);
+                path.pop();
+            }
+            return;
+        }
         match (old, new) {
-            (Some(old), Some(new)) if old.is_plainly_same(new) => {}
             (Some(old), Some(new)) if old.is_container() && old.type_of() == new.type_of() => {
                 let mut successors = new.children();
                 let mut kept = 0;

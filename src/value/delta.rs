@@ -72,11 +72,18 @@ pub fn diff(old: &Value, new: &Value) -> Option<Delta> {
 }
 
 fn diff_maps(old: &Map, new: &Map) -> Vec<MapChange> {
+    let edit = |(key, before, after): (&Text, &Value, &Value)| {
+        diff(before, after).map(|delta| MapChange::Edit { key: key.clone(), delta })
+    };
+    if let Some(changed) = old.changed_values(new) {
+        return changed.filter_map(edit).collect();
+    }
     if old.len() == new.len() && old.iter().zip(new.iter()).all(|(one, other)| one.0 == other.0) {
-        let edit = |((key, before), (_, after)): ((&Text, &Value), (&Text, &Value))| {
-            diff(before, after).map(|delta| MapChange::Edit { key: key.clone(), delta })
-        };
-        return old.iter().zip(new.iter()).filter_map(edit).collect();
+        return old
+            .iter()
+            .zip(new.iter())
+            .filter_map(|((key, before), (_, after))| edit((key, before, after)))
+            .collect();
     }
     let renamed = renamed_keys(old, new);
     let mut changes = Vec::new();

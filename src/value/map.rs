@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::lazy::{Content, LazySource, Shared};
+use super::pieces::Pieces;
 use super::{Text, Value};
 
 /// Up to this many slots, a scan is faster than hashing.
@@ -19,10 +20,10 @@ pub struct Map(Shared<Entries>);
 #[derive(Clone, Default)]
 struct Entries {
     /// A removal leaves a hole, so that emptying a map is linear.
-    slots: Vec<Option<(Text, Value)>>,
+    slots: Pieces<Option<(Text, Value)>>,
     holes: usize,
-    /// Slot numbers by key; empty while the map is small enough to scan.
-    index: HashTable<usize>,
+    /// Slot numbers by key, once the map is too large to scan. Copies share it until a key comes or goes.
+    index: Option<Arc<HashTable<usize>>>,
     class: Option<Text>,
 }
 
@@ -34,16 +35,16 @@ fn hash_key(key: &str) -> u64 {
 impl Entries {
     fn slot_of(&self, key: &str) -> Option<usize> {
         let holds_key = |slot: &usize| self.slots[*slot].as_ref().is_some_and(|(own, _)| own == key);
-        if self.index.is_empty() {
-            return (0..self.slots.len()).find(holds_key);
+        match &self.index {
+            None => (0..self.slots.len()).find(holds_key),
+            Some(index) => index.find(hash_key(key), holds_key).copied(),
         }
-        self.index.find(hash_key(key), holds_key).copied()
     }
 
     fn index_slot(&mut self, slot: usize) {
         let hash_slot = |slot: &usize| self.slots[*slot].as_ref().map_or(0, |(key, _)| hash_key(key));
-        if self.slots[slot].is_some() {
-            self.index.insert_unique(hash_slot(&slot), slot, hash_slot);
+        if let Some(index) = self.index.as_mut().filter(|_| self.slots[slot].is_some()) {
+            Arc::make_mut(index).insert_unique(hash_slot(&slot), slot, hash_slot);
         }
     }
 
@@ -53,10 +54,10 @@ impl Entries {
         }
         self.slots.push(Some((key, value)));
         let count = self.slots.len();
-        if !self.index.is_empty() {
+        if self.index.is_some() {
             self.index_slot(count - 1);
         } else if count > SCAN_LIMIT {
-            self.index = HashTable::with_capacity(self.slots.capacity());
+            self.index = Some(Arc::default());
             (0..count).for_each(|slot| self.index_slot(slot));
         }
         None
@@ -64,7 +65,9 @@ impl Entries {
 
     fn take(&mut self, key: &str) -> Option<(usize, Value)> {
         let slot = self.slot_of(key)?;
-        if let Ok(entry) = self.index.find_entry(hash_key(key), |&other| other == slot) {
+        if let Some(index) = &mut self.index
+            && let Ok(entry) = Arc::make_mut(index).find_entry(hash_key(key), |&other| other == slot)
+        {
             entry.remove();
         }
         self.slots[slot].take().map(|(_, value)| (slot, value))
@@ -72,7 +75,9 @@ impl Entries {
 
     fn gather(entries: impl IntoIterator<Item = (Text, Value)>) -> Self {
         let entries = entries.into_iter();
-        let mut gathered = Self { slots: Vec::with_capacity(entries.size_hint().0), ..Self::default() };
+        let count = entries.size_hint().0;
+        let index = (count > SCAN_LIMIT).then(|| Arc::new(HashTable::with_capacity(count)));
+        let mut gathered = Self { slots: Pieces::with_capacity(count), index, ..Self::default() };
         for (key, value) in entries {
             gathered.insert(key, value);
         }
@@ -130,7 +135,7 @@ impl Map {
         entries.holes += 1;
         if entries.holes > SCAN_LIMIT.max(entries.slots.len() / 2) {
             let class = entries.class.take();
-            *entries = Entries { class, ..Entries::gather(entries.slots.drain(..).flatten()) };
+            *entries = Entries { class, ..Entries::gather(entries.slots.iter().flatten().cloned()) };
         }
         Some(value)
     }
@@ -143,10 +148,21 @@ impl Map {
         let entries = self.0.get_mut();
         let Some((slot, value)) = entries.take(key) else { return false };
         entries.slots[slot] = Some((to, value));
-        if !entries.index.is_empty() {
-            entries.index_slot(slot);
-        }
+        entries.index_slot(slot);
         true
+    }
+
+    /// For copies of a large map in which only values have changed: each key whose value may differ,
+    /// with its value in both.
+    pub fn changed_values<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> Option<impl Iterator<Item = (&'a Text, &'a Value, &'a Value)>> {
+        let (one, other) = (self.0.get(), other.0.get());
+        let slots =
+            Arc::ptr_eq(one.index.as_ref()?, other.index.as_ref()?).then(|| one.slots.unshared(&other.slots))?;
+        let entries = slots.filter_map(|(one, other)| one.as_ref().zip(other.as_ref()));
+        Some(entries.map(|((key, one), (_, other))| (key, one, other)))
     }
 
     pub fn class(&self) -> Option<&Text> {
@@ -182,12 +198,18 @@ impl<K: Into<Text>> FromIterator<(K, Value)> for Map {
 
 impl PartialEq for Map {
     fn eq(&self, other: &Self) -> bool {
-        self.is_plainly_equal(other)
-            || (self.class() == other.class()
-                && self.len() == other.len()
-                && self.iter().zip(other.iter()).all(|((key, value), (other_key, other_value))| {
-                    if key == other_key { value == other_value } else { other.get(key) == Some(value) }
-                }))
+        if self.is_plainly_equal(other) {
+            return true;
+        }
+        if self.class() != other.class() || self.len() != other.len() {
+            return false;
+        }
+        match self.changed_values(other) {
+            Some(mut changed) => changed.all(|(_, one, other)| one == other),
+            None => self.iter().zip(other.iter()).all(|((key, value), (other_key, other_value))| {
+                if key == other_key { value == other_value } else { other.get(key) == Some(value) }
+            }),
+        }
     }
 }
 

@@ -9,6 +9,7 @@ mod list;
 mod map;
 mod merge;
 mod path;
+mod pieces;
 pub mod portable;
 mod rebase;
 mod scalar;
