@@ -69,9 +69,10 @@ fn copies_of_a_large_map_change_apart_and_differ_where_they_should() {
             2 => assert!(map.rename(&std::mem::replace(&mut model[at].0, fresh.clone()), fresh.into())),
             _ => assert!(map.remove(&model.remove(at).0).is_some()),
         }
-        assert!(map.iter().eq(as_map(&model).iter()) && old.iter().eq(as_map(&old_model).iter()), "step {step}");
+        let (afresh, old_afresh) = (as_map(&model), as_map(&old_model));
+        assert!(map.iter().eq(afresh.iter()) && old.iter().eq(old_afresh.iter()), "step {step}");
         assert!(map != old && model.iter().all(|(key, _)| map.contains_key(key)), "step {step}");
-        let [old, new, old_afresh] = [old, map.clone(), as_map(&old_model)].map(Value::Map);
+        let [old, new, old_afresh] = [old, map.clone(), old_afresh].map(Value::Map);
         assert_eq!(diff(&old, &new), diff(&old_afresh, &new), "step {step}");
     }
 }

@@ -36,7 +36,7 @@ pub enum Kind {
 }
 
 /// A map's children are its keys and values in turn. Offsets fit 32 bits as `MAX_BYTES` does.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Node {
     /// For a key or an item, where its entry starts; for a value, just after its colon.
     pub lead: u32,

@@ -9,6 +9,7 @@ mod flow;
 mod maps;
 mod neighbours;
 mod replace;
+mod reread;
 mod splice;
 mod walk;
 
@@ -52,7 +53,8 @@ pub fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Re
             spliced.text.truncate(spliced.text.len() - old.newline().len());
         }
         check_size(spliced.text.len() as u64)?;
-        let suspects = match lenient::parse(&spliced.text) {
+        let in_part = reread::reread(Source(&lines), tree, value, &spliced).filter(|parsed| parsed.value() == expected);
+        let suspects = match in_part.map_or_else(|| lenient::parse(&spliced.text), Ok) {
             Ok(mut parsed) if parsed.value() == expected => {
                 parsed.warnings.extend(notes);
                 return Ok(Edited { text: spliced.text, parsed, is_one_way });

@@ -45,6 +45,12 @@ impl Spliced {
         Self { text, changes }
     }
 
+    /// The old text from the first change to the last, and how much longer it has become.
+    pub fn extent(&self) -> Option<(Range<usize>, isize)> {
+        let (first, last) = self.changes.first().zip(self.changes.last())?;
+        Some((first.new.start..last.old_end, last.new.end as isize - last.old_end as isize))
+    }
+
     fn change_before(&self, at: usize) -> Option<&Change> {
         self.changes[..self.changes.partition_point(|change| change.new.start <= at)].last()
     }
