@@ -15,6 +15,7 @@ use crate::value::{KeyPath, Map, Step, Value};
 
 /// A smaller file is parsed whole. Tests take this way for every file, and compare the two.
 const MIN_BYTES: usize = if cfg!(debug_assertions) { 1 } else { 64 << 10 };
+const MAX_TRIES: usize = 8;
 /// The top node of a file of one document.
 const TOP: NodeId = 1;
 
@@ -32,23 +33,18 @@ struct Window {
 /// `None` if the whole file has to be parsed.
 pub fn reread(old: Source, tree: &Tree, value: &Value, spliced: &Spliced) -> Option<Parsed> {
     let (changed, growth) = spliced.extent().filter(|_| old.len() >= MIN_BYTES && is_separable(tree))?;
-    let window = Window::around(&changed, old, tree, (TOP, value), true)?;
-    let end = window.end.map_or(Some(spliced.text.len()), |end| end.checked_add_signed(growth))?;
-    let text = spliced.text.get(window.start..end)?;
-    let part = lenient::parse(text).ok().filter(|part| is_separable(&part.tree))?;
-    let (container, top) = (tree.nodes[window.container], part.tree.nodes[TOP]);
-    let is_in_line = top.kind == container.kind
-        && part.tree.nodes[TOP + 1].lead() == old.column(tree.nodes[window.nodes.start].lead());
-    check_depth(window.path.len() + part.value().depth()).ok().filter(|()| is_in_line)?;
-    let parsed = Parsed {
-        documents: vec![window.value_with(value, &part.value())?],
-        tree: Tree {
-            nodes: window.nodes_with(tree, &part.tree, growth),
-            frames: tree.frames.clone(),
-            ..Tree::default()
-        },
-        warnings: Vec::new(),
+    let parse_in = |window: &Window| {
+        let end = window.end.map_or(Some(spliced.text.len()), |end| end.checked_add_signed(growth))?;
+        let part = lenient::parse(spliced.text.get(window.start..end)?).ok().filter(|part| is_separable(&part.tree))?;
+        let is_in_line = part.tree.nodes[TOP].kind == tree.nodes[window.container].kind
+            && part.tree.nodes[TOP + 1].lead() == old.column(tree.nodes[window.nodes.start].lead());
+        check_depth(window.path.len() + part.value().depth()).ok().filter(|()| is_in_line)?;
+        let documents = vec![window.value_with(value, &part.value())?];
+        let (nodes, frames) = (window.nodes_with(tree, &part.tree, growth), tree.frames.clone());
+        Some(Parsed { documents, tree: Tree { nodes, frames, ..Tree::default() }, warnings: Vec::new() })
     };
+    // Text that is added after a container's last entry may belong to one further out.
+    let parsed = Window::around(&changed, old, tree, value).iter().rev().take(MAX_TRIES).find_map(parse_in)?;
     debug_assert!(
         lenient::parse(&spliced.text).is_ok_and(|whole| {
             whole.documents == parsed.documents && whole.tree.nodes == parsed.tree.nodes && is_separable(&whole.tree)
@@ -66,41 +62,31 @@ fn is_separable(tree: &Tree) -> bool {
 }
 
 impl Window {
-    /// The innermost entries that hold `changed`, and an untouched one after them unless the file ends.
-    fn around(
-        changed: &Range<usize>,
-        source: Source,
-        tree: &Tree,
-        (container, value): (NodeId, &Value),
-        ends_file: bool,
-    ) -> Option<Self> {
-        let nodes_per_entry = match tree.nodes[container].kind {
-            Kind::BlockMap => 2,
-            Kind::BlockList => 1,
-            _ => return None,
-        };
-        let heads: Vec<NodeId> = tree.children(container).step_by(nodes_per_entry).collect();
-        let first = heads.partition_point(|&head| tree.nodes[head].lead() < changed.start).checked_sub(1)?;
-        let untouched = heads.partition_point(|&head| tree.nodes[head].lead() <= changed.end);
-        if untouched == first + 1 {
-            let (step, child) = value.children().nth(first)?;
-            let id = tree.children(container).nth((first + 1) * nodes_per_entry - 1)?;
-            if let Some(mut inner) =
-                Self::around(changed, source, tree, (id, child), ends_file && untouched == heads.len())
-            {
-                inner.path.insert(0, step);
-                return Some(inner);
+    /// In each container that holds `changed`, outermost first: the entries that it touches, and one
+    /// more unless the file ends.
+    fn around(changed: &Range<usize>, source: Source, tree: &Tree, mut value: &Value) -> Vec<Self> {
+        let (mut windows, mut path, mut container, mut ends_file) = (Vec::new(), Vec::new(), TOP, true);
+        let lead = |head: &NodeId| tree.nodes[*head].lead();
+        let line_of = |head: &NodeId| source.starts_line(lead(head)).then(|| source.line_start(lead(head)));
+        while let kind @ (Kind::BlockMap | Kind::BlockList) = tree.nodes[container].kind {
+            let heads: Vec<NodeId> =
+                tree.children(container).step_by(if kind == Kind::BlockMap { 2 } else { 1 }).collect();
+            let Some(first) = heads.partition_point(|head| lead(head) < changed.start).checked_sub(1) else { break };
+            let untouched = heads.partition_point(|head| lead(head) <= changed.end);
+            let ending = match heads.get(untouched + 1) {
+                Some(after) => line_of(after).map(|end| (*after, Some(end))),
+                None => ends_file.then_some((tree.nodes.len(), None)),
+            };
+            if let Some((start, (after, end))) = line_of(&heads[first]).zip(ending) {
+                let (entries, nodes) = (first..heads.len().min(untouched + 1), heads[first]..after);
+                windows.push(Self { path: path.clone(), container, entries, nodes, start, end });
             }
+            let Some((step, child)) = value.children().nth(first).filter(|_| untouched == first + 1) else { break };
+            path.push(step);
+            container = if kind == Kind::BlockMap { tree.nodes[heads[first]].next as usize } else { heads[first] };
+            (value, ends_file) = (child, ends_file && untouched == heads.len());
         }
-        let line_of = |head: NodeId| {
-            Some(tree.nodes[head].lead()).filter(|&lead| source.starts_line(lead)).map(|lead| source.line_start(lead))
-        };
-        let (after, end) = match heads.get(untouched + 1) {
-            Some(&after) => (after, Some(line_of(after)?)),
-            None => (ends_file.then_some(tree.nodes.len())?, None),
-        };
-        let (entries, nodes) = (first..heads.len().min(untouched + 1), heads[first]..after);
-        Some(Self { path: Vec::new(), container, entries, start: line_of(nodes.start)?, nodes, end })
+        windows
     }
 
     /// `whole` with the entries of `part` in the window's place. `None` if that repeats a key.

@@ -116,7 +116,10 @@ impl<'a> Editor<'a> {
     }
 
     pub fn splice(&mut self, range: Range<usize>, text: impl Into<String>) {
-        self.splices.push(Splice { range, text: text.into(), section: self.section, owner: self.current });
+        let text = text.into();
+        if !range.is_empty() || !text.is_empty() {
+            self.splices.push(Splice { range, text, section: self.section, owner: self.current });
+        }
     }
 
     pub fn insert(&mut self, at: usize, text: impl Into<String>) {
