@@ -40,6 +40,13 @@ impl Facts {
     }
 }
 
+/// A view has its file's owner and mode.
+pub fn view_access(target: &Target) -> Option<Access> {
+    let Target::View(place, _) = target else { return None };
+    let access = place.hash.access_and_time().0;
+    Some(Access { mode: access.mode & 0o777, ..access })
+}
+
 impl Vfs {
     pub(super) fn facts(&self, target: &Target, caller: Caller) -> Result<Facts> {
         match target {
@@ -77,7 +84,7 @@ impl Vfs {
                     _ => Ok(Content::default()),
                 })?;
                 let (access, modified) = place.hash.access_and_time();
-                Ok(Facts::whole(content, Access { mode: access.mode & 0o777, ..access }, modified))
+                Ok(Facts::whole(content, view_access(target).unwrap_or(access), modified))
             }
             Target::NewHash(..) => Err(ErrorKind::NotFound.into()),
             Target::Scratch(scratch) => Ok(scratch.facts()),

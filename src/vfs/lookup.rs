@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use super::facts::Facts;
+use super::facts::{Facts, view_access};
 use super::table::{Node, NodeId};
 use super::target::Target;
 use super::{Attr, Caller, Entry, Ino, Kind, Vfs, names, process};
@@ -37,7 +37,12 @@ impl Vfs {
         let is_fit = |ino: &Ino| {
             let is_same =
                 |(pinned, attr): &(crate::hash::Content, Attr)| Some(pinned.tag) == tag && attr.access == facts.access;
-            table.inode(*ino).is_ok_and(|inode| inode.draft.is_none() && inode.pinned.as_ref().is_none_or(is_same))
+            table.inode(*ino).is_ok_and(|inode| {
+                inode.draft.is_none()
+                    && inode.pinned.as_ref().is_none_or(is_same)
+                    // The kernel may keep those attributes over the ones in this reply.
+                    && inode.fixed.is_none_or(|(fixed, access)| Some(fixed) == tag && access == facts.access)
+            })
         };
         let ino = match current.filter(is_fit) {
             Some(ino) => ino,
@@ -81,6 +86,27 @@ impl Vfs {
         self.table.lock().forget(inode, count);
     }
 
+    /// A view that is being read stands still, and only its readers reach it without a lookup. So
+    /// the kernel may keep its attributes, and need not ask at each read.
+    fn fix_attributes(&self, ino: Ino, target: &Target) -> Option<Attr> {
+        let access = view_access(target)?;
+        let mut table = self.table.lock();
+        let (inode, node) = table.inode_and_node(ino).ok()?;
+        let (content, attr) = inode.pinned.as_ref().filter(|_| inode.draft.is_none())?;
+        (inode.told, inode.fixed) = (Some(content.tag), Some((content.tag, access)));
+        Some(Attr { links: u32::from(!node.is_unlinked), is_cacheable: true, access, ..*attr })
+    }
+
+    /// Sends back an open, such as of `/dev/fd/3`, that the kernel allowed by a mode that has changed.
+    pub(super) fn check_fixed_access(&self, ino: Ino, target: &Target) -> Result<()> {
+        let Some(now) = view_access(target) else { return Ok(()) };
+        if self.table.lock().inode(ino)?.fixed.take_if(|(_, access)| *access != now).is_none() {
+            return Ok(());
+        }
+        self.drop_attributes(&[ino]);
+        Err(ErrorKind::Stale.into())
+    }
+
     pub fn getattr(&self, ino: Ino, handle: Option<u64>, caller: Caller) -> Result<Attr> {
         let seen = self.invalidations.load(Ordering::SeqCst);
         let mut table = self.table.lock();
@@ -88,6 +114,9 @@ impl Vfs {
         let (id, target, is_unlinked) = (inode.node, node.target.clone(), node.is_unlinked);
         let (draft, implicit) = (inode.draft.clone(), inode.implicit.clone());
         drop(table);
+        if let Some(attr) = self.fix_attributes(ino, &target) {
+            return Ok(attr);
+        }
         let has_true_names = !matches!(*target, Target::Dir(_)) || self.settle_doubts(ino, id, &target);
         let of_snapshot = || target.is_snapshot().then(|| self.facts_from_handle(ino))?;
         let facts = match implicit.and_then(|handle| handle.facts()).or_else(of_snapshot) {
@@ -118,16 +147,14 @@ impl Vfs {
                 ..attr
             });
         }
-        // Only its readers reach a view without a lookup, and theirs stands still. They ask at each read.
-        let is_fixed = matches!(*target, Target::View(..)) && inode.pinned.is_some();
         match (live, &inode.pinned) {
             (Ok((attr, tag)), pinned) if pinned.as_ref().is_none_or(|(pinned, _)| Some(pinned.tag) == tag) => {
                 inode.told = tag;
-                Ok(Attr { links, is_cacheable: is_fixed || attr.is_cacheable && is_fresh, ..attr })
+                Ok(Attr { links, is_cacheable: attr.is_cacheable && is_fresh, ..attr })
             }
             (live, Some((_, attr))) => Ok(Attr {
                 links,
-                is_cacheable: is_fixed,
+                is_cacheable: false,
                 access: live.map_or(attr.access, |(now, _)| now.access),
                 ..*attr
             }),

@@ -42,6 +42,7 @@ impl Vfs {
         let (id, target, is_name_cached) = (inode.node, node.target.clone(), inode.is_name_cached);
         node.last_reader = if is_for_writing(flags) { 0 } else { caller.pid };
         drop(table);
+        self.check_fixed_access(ino, &target)?;
         let opened = self.open_target(id, ino, &target, flags, caller);
         opened.map_err(|error| match error.kind() {
             ErrorKind::NotFound if is_name_cached => ErrorKind::Stale.into(),

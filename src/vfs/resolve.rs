@@ -11,7 +11,7 @@ use super::table::NodeId;
 use super::target::{Place, Target};
 use super::{ROOT, Vfs};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Claim, Codec};
+use crate::format::{Claim, Codec, registry};
 use crate::store::local::{is_own_name, workspace};
 use crate::value::{List, Step, Value};
 
@@ -42,7 +42,7 @@ impl Vfs {
         match (directory, name.to_str()) {
             (Target::Folder(folder), _) => match self.resolve_in_folder(folder, name) {
                 // The file may have come or gone a moment ago, with its event still on the way.
-                Ok(None) if self.file_changed(&folder.join(name), None) => self.resolve_in_folder(folder, name),
+                Ok(None) if self.has_news_of(folder, name) => self.resolve_in_folder(folder, name),
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
                 found => found,
             },
@@ -52,6 +52,15 @@ impl Vfs {
             _ if directory.is_directory() => Ok(None),
             _ => Err(ErrorKind::NotDirectory.into()),
         }
+    }
+
+    /// Looks again at the files that could give a folder this name, and says whether any has changed.
+    fn has_news_of(&self, folder: &Path, name: &OsStr) -> bool {
+        let stem = name.to_str().map(|name| split_file_name(name).map_or(name, |(stem, _)| stem));
+        let extensions = registry::FORMATS.iter().flat_map(|format| format.extensions());
+        let hashes = extensions.filter_map(|extension| Some(folder.join(format!("{}.{extension}", stem?))));
+        let mut present = hashes.filter(|path| self.store.stat(path).is_ok_and(|meta| meta.is_some()));
+        self.file_changed(&folder.join(name), None) || present.any(|path| self.file_changed(&path, None))
     }
 
     /// What a name in a folder stands for by its catalog alone.

@@ -18,6 +18,7 @@ use super::target::Target;
 use super::{Attr, Ino, ROOT};
 use crate::error::{ErrorKind, Result};
 use crate::hash::Content;
+use crate::store::Access;
 use crate::value::Type;
 
 pub type NodeId = u64;
@@ -60,6 +61,8 @@ pub struct Inode {
     pub cached: Option<u64>,
     /// The tag of the content whose size the kernel was last told.
     pub told: Option<u64>,
+    /// The version of a view whose attributes the kernel was allowed to keep.
+    pub fixed: Option<(u64, Access)>,
     /// Whether the kernel may reach it without a lookup.
     pub is_name_cached: bool,
     pub born: Instant,
@@ -244,6 +247,7 @@ impl Table {
             draft: None,
             cached: None,
             told: None,
+            fixed: None,
             is_name_cached: false,
             born: Instant::now(),
             implicit: None,

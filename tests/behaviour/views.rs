@@ -18,6 +18,7 @@ on_both_stores!(
     a_view_can_be_redirected_into_itself,
     an_empty_or_broken_save_changes_nothing,
     a_reader_keeps_its_version,
+    an_old_reader_leaves_no_stale_size_behind,
     size_and_time_follow_the_data,
     an_unlinked_view_returns_and_a_renamed_one_is_a_copy,
     a_corrupt_file_affects_no_other_and_can_be_repaired,
@@ -112,6 +113,20 @@ fn a_reader_keeps_its_version(store: Store) {
         let mut text = String::new();
         reader.unwrap().read_to_string(&mut text).unwrap();
         assert!(text == before, "{} bytes of {}", text.len(), before.len());
+    }
+}
+
+/// The old reader asks for its size, and leaves, while the next version is being rendered.
+fn an_old_reader_leaves_no_stale_size_behind(store: Store) {
+    let items = vec!["{\"a\":1}"; 60_000].join(",");
+    let site = store.mount(&[("app.json", &format!(r#"{{"items":[{items}]}}"#))], &[]);
+    for order in ["{ sleep 0.02; new; } & old", "new & sleep 0.02; old"] {
+        let size = site.sh(&format!(
+            "exec 3< mnt/app.yaml; echo line >> mnt/app/more
+             new() {{ exec 3<&-; stat -c %s mnt/app.yaml; }}; old() {{ stat - <&3 > /dev/null; exec 3<&-; }}
+             {order}; wait"
+        ));
+        assert_eq!(size.trim(), site.read("app.yaml").len().to_string(), "{order}");
     }
 }
 

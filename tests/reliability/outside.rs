@@ -134,6 +134,16 @@ fn warm_walks_and_read_only_reads_need_no_daemon() {
 }
 
 #[test]
+fn a_new_hash_is_found_by_its_names_before_any_event_tells_of_it() {
+    let mount = mounted(&[], &["--poll"]);
+    for number in 0..20 {
+        mount.put(&format!("h{number}.json"), text(number));
+        let (name, expected) = if number % 2 == 0 { ("/k", "") } else { (".yaml", "k: ") };
+        assert_eq!(mount.read(&format!("h{number}{name}")), format!("{expected}{number}\n"));
+    }
+}
+
+#[test]
 fn polling_notices_a_file_that_came_and_went_between_two_looks() {
     let mount = mounted(&[], &["--poll"]);
     for folder in (0..10).map(|number| format!("f{number}")) {

@@ -27,6 +27,15 @@ fn other_users_are_kept_out_without_allow_other() {
 }
 
 #[test]
+fn an_open_view_cannot_be_opened_again_by_the_mode_that_it_had() {
+    let mount = mounted(&[("app.json", SECRET)], &["--allow-other"]);
+    let reopen = as_user(NOBODY, "cat /dev/fd/3 2>&1 || true");
+    let said =
+        mount.sh(&format!("exec 3< mnt/app.yaml\n{reopen}\nstat - <&3 > /dev/null; chmod 600 mnt/app\n{reopen}"));
+    assert_eq!(said, "hidden-key: hidden-value\ncat: /dev/fd/3: Permission denied\n");
+}
+
+#[test]
 fn another_user_may_do_what_the_file_and_its_folder_allow() {
     let files =
         ["private.json", "public.json", "own.json", "shut/in.json", "sticky/roots.json"].map(|name| (name, SECRET));
