@@ -1,12 +1,13 @@
 //! `Listeners`: how the threads that read requests share the work.
 //!
 //! Waking a thread costs far more than answering most requests, and one system call is often
-//! several requests. So while requests follow closely, one thread stays awake for the next, and the
-//! others nap away from the device, where the kernel would wake them for each.
+//! several requests. So during a streak, when one caller sends quick requests back to back, one
+//! thread stays awake for the next. The others nap away from the device, where the kernel would wake
+//! them for each. Several callers, or slow requests, are better served by all threads.
 
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -14,11 +15,11 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use crate::workers::Workers;
 
 pub const COUNT: usize = 3;
-const AWAKE_TIME: Duration = Duration::from_micros(150);
-/// A slow request keeps the next one unread for at most two of these.
+/// The longest request in a streak, and how long a thread stays awake for the next.
+const QUICK: Duration = Duration::from_micros(250);
+const MIN_STREAK: u64 = 16;
+/// A slow request that ends a streak keeps the next one unread for at most two of these.
 const NAP: Duration = Duration::from_millis(1);
-/// Fewer requests during a nap mean that they are slow or far apart.
-const BUSY_REQUESTS: u64 = 4;
 
 pub struct Listeners {
     /// Unset on a single core, where staying awake would only keep the caller from running.
@@ -26,14 +27,15 @@ pub struct Listeners {
     /// The threads that are reading the device, or are about to.
     at_device: AtomicUsize,
     busy: AtomicUsize,
-    taken: AtomicU64,
+    last_caller: AtomicU32,
+    streak: AtomicU64,
     workers: Workers,
 }
 
 impl Listeners {
     pub fn new() -> Self {
-        let (device, busy, taken, workers) = Default::default();
-        Self { device, at_device: AtomicUsize::new(COUNT), busy, taken, workers }
+        let (device, busy, last_caller, streak, workers) = Default::default();
+        Self { device, at_device: AtomicUsize::new(COUNT), busy, last_caller, streak, workers }
     }
 
     pub fn attach(&self, device: OwnedFd) {
@@ -43,7 +45,11 @@ impl Listeners {
     }
 
     /// Does work that may wait. The last free thread passes it on rather than risk that.
-    pub fn run(&self, work: impl FnOnce() + Send + 'static) {
+    pub fn run(&self, caller: u32, work: impl FnOnce() + Send + 'static) {
+        // Requests that the kernel sends by itself have no caller.
+        if caller != 0 && self.last_caller.swap(caller, Relaxed) != caller {
+            self.streak.store(0, Relaxed);
+        }
         self.run_quick(|| {
             if self.busy.fetch_add(1, Relaxed) + 1 < COUNT {
                 work();
@@ -57,21 +63,25 @@ impl Listeners {
     /// Does work that waits for nothing, and returns when this thread should read again.
     pub fn run_quick(&self, work: impl FnOnce()) {
         self.at_device.fetch_sub(1, Relaxed);
-        self.taken.fetch_add(1, Relaxed);
+        let started = Instant::now();
         work();
-        match self.device.get() {
+        if started.elapsed() > QUICK {
+            self.streak.store(0, Relaxed);
+        }
+        let is_streak = self.streak.fetch_add(1, Relaxed) >= MIN_STREAK;
+        match self.device.get().filter(|_| is_streak) {
             Some(device) if self.at_device.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() => stay_awake(device),
             device => {
-                while device.is_some() && self.taken_during_nap() >= BUSY_REQUESTS {}
+                while device.is_some() && self.streak_outlasts_nap() {}
                 self.at_device.fetch_add(1, Relaxed);
             }
         }
     }
 
-    fn taken_during_nap(&self) -> u64 {
-        let before = self.taken.load(Relaxed);
+    fn streak_outlasts_nap(&self) -> bool {
+        let before = self.streak.load(Relaxed);
         std::thread::sleep(NAP);
-        self.taken.load(Relaxed) - before
+        self.streak.load(Relaxed) > before.max(MIN_STREAK)
     }
 }
 
@@ -79,7 +89,7 @@ impl Listeners {
 fn stay_awake(device: &OwnedFd) {
     let started = Instant::now();
     while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
-        && started.elapsed() < AWAKE_TIME
+        && started.elapsed() < QUICK
     {
         std::thread::yield_now();
     }

@@ -39,7 +39,7 @@ impl Requests {
         let caller =
             Caller { pid: request.pid(), uid: request.uid().unwrap_or(NOBODY), gid: request.gid().unwrap_or(NOBODY) };
         let vfs = self.vfs.clone();
-        self.listeners.run(move || drop(catch_unwind(AssertUnwindSafe(|| work(&vfs, caller)))));
+        self.listeners.run(caller.pid, move || drop(catch_unwind(AssertUnwindSafe(|| work(&vfs, caller)))));
     }
 }
 
