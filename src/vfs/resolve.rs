@@ -42,7 +42,10 @@ impl Vfs {
         match (directory, name.to_str()) {
             (Target::Folder(folder), _) => match self.resolve_in_folder(folder, name) {
                 // The file may have come or gone a moment ago, with its event still on the way.
-                Ok(None) if self.has_news_of(folder, name) => self.resolve_in_folder(folder, name),
+                Ok(None) => {
+                    self.look_again_for(folder, name);
+                    self.resolve_in_folder(folder, name)
+                }
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
                 found => found,
             },
@@ -54,13 +57,13 @@ impl Vfs {
         }
     }
 
-    /// Looks again at the files that could give a folder this name, and says whether any has changed.
-    fn has_news_of(&self, folder: &Path, name: &OsStr) -> bool {
+    /// Brings the catalog up to date with the files that could give a folder this name.
+    fn look_again_for(&self, folder: &Path, name: &OsStr) {
         let stem = name.to_str().map(|name| split_file_name(name).map_or(name, |(stem, _)| stem));
         let extensions = registry::FORMATS.iter().flat_map(|format| format.extensions());
         let hashes = extensions.filter_map(|extension| Some(folder.join(format!("{}.{extension}", stem?))));
-        let mut present = hashes.filter(|path| self.store.stat(path).is_ok_and(|meta| meta.is_some()));
-        self.file_changed(&folder.join(name), None) || present.any(|path| self.file_changed(&path, None))
+        let present = hashes.filter(|path| self.store.stat(path).is_ok_and(|meta| meta.is_some()));
+        present.chain([folder.join(name)]).for_each(|path| _ = self.file_changed(&path, None));
     }
 
     /// What a name in a folder stands for by its catalog alone.
