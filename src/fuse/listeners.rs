@@ -15,10 +15,9 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use crate::workers::Workers;
 
 pub const COUNT: usize = 3;
-/// The longest request in a streak, and how long a thread stays awake for the next.
-const QUICK: Duration = Duration::from_micros(250);
+const AWAKE_TIME: Duration = Duration::from_micros(250);
 const MIN_STREAK: u64 = 16;
-/// A slow request that ends a streak keeps the next one unread for at most two of these.
+/// A longer request ends a streak, and keeps the next one unread for at most twice this.
 const NAP: Duration = Duration::from_millis(1);
 
 pub struct Listeners {
@@ -65,7 +64,7 @@ impl Listeners {
         self.at_device.fetch_sub(1, Relaxed);
         let started = Instant::now();
         work();
-        if started.elapsed() > QUICK {
+        if started.elapsed() > NAP {
             self.streak.store(0, Relaxed);
         }
         let is_streak = self.streak.fetch_add(1, Relaxed) >= MIN_STREAK;
@@ -89,7 +88,7 @@ impl Listeners {
 fn stay_awake(device: &OwnedFd) {
     let started = Instant::now();
     while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
-        && started.elapsed() < QUICK
+        && started.elapsed() < AWAKE_TIME
     {
         std::thread::yield_now();
     }

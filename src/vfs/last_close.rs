@@ -1,14 +1,20 @@
 //! `Writers`: tells a handle's last close from the others. The kernel sends a flush for every
 //! close, and the release that is final comes too late to report an error.
 
+use std::time::{Duration, Instant};
+
 use super::process::{self, Holding};
 
 /// Past this many processes, the rest are taken not to hold the file.
 const MAX_PROCESSES: usize = 64;
+/// Too short for process ids to wrap around.
+const MOMENT: Duration = Duration::from_millis(20);
 
 /// The processes that have used one handle.
 pub struct Writers {
     opener: u32,
+    opened: Instant,
+    latest_pid_at_open: Option<u32>,
     threads: Vec<u32>,
     /// The kernel's lock owners, which stand for whole processes.
     owners: Vec<u64>,
@@ -27,7 +33,8 @@ pub enum Close {
 
 impl Writers {
     pub fn new(opener: u32) -> Self {
-        Self { opener, threads: Vec::new(), owners: Vec::new() }
+        let (opened, latest_pid_at_open) = (Instant::now(), process::latest_pid());
+        Self { opener, opened, latest_pid_at_open, threads: Vec::new(), owners: Vec::new() }
     }
 
     pub fn wrote(&mut self, thread: u32, owner: Option<u64>) {
@@ -70,9 +77,14 @@ impl Writers {
                     }
                 }
             }
-            let Some(parent) = suspects.get(next) else { return Close::Last };
+            let Some(parent) = suspects.get(next).filter(|_| self.may_be_inherited()) else { return Close::Last };
             newcomers = process::children(*parent);
             next += 1;
         }
+    }
+
+    /// Only a process that started after the open can have inherited the file.
+    fn may_be_inherited(&self) -> bool {
+        self.latest_pid_at_open.is_none_or(|then| process::latest_pid() != Some(then)) || self.opened.elapsed() > MOMENT
     }
 }

@@ -1,7 +1,10 @@
 //! What `/proc` says about a caller. Only links are read, never followed: a `stat` of one of our
 //! own files would come back to us as a request.
 
+use std::fs::File;
 use std::mem::MaybeUninit;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
 
 use rustix::fs::{Mode, OFlags, RawDir};
 
@@ -68,6 +71,14 @@ pub fn descends_from(pid: u32, ancestor: u32) -> bool {
     pid == ancestor
         || process_of(ancestor)
             .is_some_and(|ancestor| std::iter::successors(process_of(pid), parent_of).any(|pid| pid == ancestor))
+}
+
+/// The id that was last given to a process or thread, where the kernel tells.
+pub fn latest_pid() -> Option<u32> {
+    static COUNTER: LazyLock<Option<File>> = LazyLock::new(|| File::open("/proc/sys/kernel/ns_last_pid").ok());
+    let mut digits = [0; 16];
+    let length = COUNTER.as_ref()?.read_at(&mut digits, 0).ok()?;
+    std::str::from_utf8(&digits[..length]).ok()?.trim_end().parse().ok()
 }
 
 /// The processes that this thread started.

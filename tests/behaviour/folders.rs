@@ -1,5 +1,7 @@
 //! Folders: which files are hashes, what they are called, and ordinary files beside them.
 
+use inotify::{Inotify, WatchMask};
+
 use crate::site::{APP, Store};
 use crate::support::eventually;
 use crate::support::mount::Mount;
@@ -85,6 +87,22 @@ fn ordinary_local_files_keep_their_modes_times_and_links() {
     mount.sh("cd mnt; printf '#!/bin/sh\\necho ran\\n' > run; chmod 750 run; touch -d @1000000000 run; ln -s run link; ln run hard");
     assert_eq!(mount.sh("mnt/link; stat -c '%a %Y %h' store/run; readlink store/link"), "ran\n750 1000000000 2\nrun\n");
     assert_eq!(mount.sh("stat -f -c '%b %S' mnt"), mount.sh("stat -f -c '%b %S' store"));
+}
+
+#[test]
+fn mounting_and_listing_open_no_hash() {
+    let (mut mount, mut inotify) = (Mount::unmounted(&[("a.json", "{}"), ("b.yaml", APP)]), Inotify::init().unwrap());
+    inotify.watches().add(&mount.store, WatchMask::OPEN).unwrap();
+    let mut opened = || {
+        let mut buffer = [0; 4096];
+        let events = inotify.read_events(&mut buffer).into_iter().flatten();
+        events.filter_map(|event| Some(event.name?.to_owned())).collect::<Vec<_>>()
+    };
+    mount.start(&[]);
+    assert_eq!(mount.sh("ls mnt | xargs"), "a a.bin a.json a.yaml b b.bin b.json b.yaml\n");
+    assert_eq!(opened(), [""; 0]);
+    mount.sh("ls mnt/b");
+    assert_eq!(opened(), ["b.yaml"]);
 }
 
 #[test]
