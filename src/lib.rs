@@ -10,6 +10,7 @@ pub mod hash;
 pub mod limits;
 pub mod logs;
 pub mod memory;
+pub mod requester;
 pub mod store;
 pub mod value;
 pub mod vfs;

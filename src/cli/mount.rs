@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::channel;
 use std::time::Duration;
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use globset::{Glob, GlobSetBuilder};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -43,7 +44,7 @@ pub struct MountArgs {
     #[arg(value_name = "MNT")]
     mount_point: PathBuf,
     /// When a change replaces the backing file; fsync always does
-    #[arg(long, value_enum, value_name = "WHEN", default_value = "auto")]
+    #[arg(long, value_name = "WHEN", default_value = "auto", value_parser = commit_modes())]
     commit: CommitMode,
     /// Refuse all changes; reads are then as fast as the kernel's cache
     #[arg(long)]
@@ -85,6 +86,20 @@ pub struct MountArgs {
     secrets: SecretArgs,
     #[command(flatten, next_help_heading = "etcd")]
     etcd: EtcdOptions,
+}
+
+fn commit_modes() -> impl TypedValueParser<Value = CommitMode> {
+    let modes = [
+        PossibleValue::new("auto")
+            .help("Before each call returns; bursts go to a journal, and the file follows within a second"),
+        PossibleValue::new("close").help("Before each call returns, however long a burst takes"),
+        PossibleValue::new("manual").help("Only at fsync (`sync MNT/HASH`)"),
+    ];
+    PossibleValuesParser::new(modes).map(|name| match name.as_str() {
+        "close" => CommitMode::Close,
+        "manual" => CommitMode::Manual,
+        _ => CommitMode::Auto,
+    })
 }
 
 fn parse_mode(text: &str) -> std::result::Result<u32, &'static str> {

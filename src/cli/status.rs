@@ -3,8 +3,6 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::ValueEnum;
-
 use super::{mount_table, print};
 use crate::error::{Error, Result};
 use crate::vfs::Status;
@@ -40,7 +38,7 @@ pub fn run(args: &StatusArgs) -> Result<ExitCode> {
 
 fn describe(status: &Status) -> String {
     let daemon = &status.daemon;
-    let commit = daemon.commit.to_possible_value().map(|mode| format!("commit {}", mode.get_name()));
+    let commit = Some(format!("commit {}", daemon.commit.name()));
     let mode = commit.filter(|_| !daemon.read_only).unwrap_or_else(|| "read-only".into());
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
     let hashes = status.hashes.iter().map(|hash| {

@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 /// A pause this long ends a burst.
-pub const PAUSE: Duration = Duration::from_millis(100);
+const PAUSE: Duration = Duration::from_millis(100);
 /// What a burst may spend on commits before it goes to the journal.
 const BUDGET: Duration = Duration::from_millis(40);
 /// A few changes in a row always reach the file, however slow the disk.
 const MIN_COMMITS: u32 = 8;
 
 #[derive(Default)]
-pub struct Burst {
+pub(super) struct Burst {
     last_change: Option<Instant>,
     commits: u32,
     spent: Duration,

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::contents::Contents;
 use super::journal::Journal;
-use super::load::Check;
-use super::{Hash, State, Touched, Turn};
+use super::load::Compare;
+use super::state::{Hash, State, Writer};
+use super::touched::Touched;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::{Access, Expected, Stored, Witness};
+use crate::store::{Access, Expected, ReplaceHooks, Stored};
 
 /// Losing a race is not waiting for a lock, so it gets this long even with `--lock-timeout 0`.
 const MIN_RETRY_TIME: Duration = Duration::from_secs(5);
@@ -18,8 +19,8 @@ type Change<'a> = &'a dyn Fn(&State) -> Result<Contents>;
 impl Hash {
     /// Puts all changes in the file, durably.
     pub fn commit(&self) -> Result<()> {
-        // Taking the turn waits out a change that is being made.
-        let has_journal = self.turn.lock().journal.is_some();
+        // Taking the writer lock waits out a change that is being made.
+        let has_journal = self.writer.lock().journal.is_some();
         if has_journal || self.state.lock().uncommitted() > 0 {
             self.commit_pending()?;
         }
@@ -59,17 +60,17 @@ impl Hash {
     }
 
     /// Runs `attempt` on the file's latest version until it meets no conflict and gives `true`.
-    fn exclusively(&self, mut attempt: impl FnMut(&mut Turn) -> Result<bool>) -> Result<()> {
+    fn exclusively(&self, mut attempt: impl FnMut(&mut Writer) -> Result<bool>) -> Result<()> {
         let (started, timeout) = (Instant::now(), self.services.settings.lock_timeout);
         let busy = |cause: &str| Error::new(ErrorKind::Locked, cause).in_file(self.path());
         // The holder's own wait is bounded, so ours is too; with no time left we still try once.
         let _gate = self.gate.lock();
         let _lock = self.services.store.lock(&self.path(), timeout.saturating_sub(started.elapsed()))?;
-        let mut turn = self.turn.lock();
+        let mut writer = self.writer.lock();
         let deadline = Instant::now() + timeout.max(MIN_RETRY_TIME);
         for tries in 0u64.. {
-            self.reload(&mut turn, if tries == 0 { Check::Revision } else { Check::Content })?;
-            if attempt(&mut turn).map_err(|error| error.in_file(self.path()))? {
+            self.reload(&mut writer, if tries == 0 { Compare::Revision } else { Compare::Content })?;
+            if attempt(&mut writer).map_err(|error| error.in_file(self.path()))? {
                 break;
             }
             if Instant::now() > deadline {
@@ -83,7 +84,7 @@ impl Hash {
     /// Commits what is pending together with `change`. If that fails, `change` was not made,
     /// unless the error says that the new version is in place.
     pub(super) fn commit_with(&self, change: Option<Change<'_>>) -> Result<()> {
-        self.exclusively(|turn| {
+        self.exclusively(|writer| {
             let started = Instant::now();
             let state = self.state.lock();
             let contents = change.map_or_else(|| state.writable_contents().cloned(), |change| change(&state))?;
@@ -96,8 +97,8 @@ impl Hash {
                 Some(stored) if stored.bytes == bytes => (stored, Ok(true)),
                 stored => {
                     let expected = stored.as_ref().map_or(Expected::Absent(access), Expected::Version);
-                    let witness = turn.journal.as_mut().map(|journal| journal as &mut dyn Witness);
-                    match self.services.store.replace(&path, expected, &bytes, witness) {
+                    let hooks = writer.journal.as_mut().map(|journal| journal as &mut dyn ReplaceHooks);
+                    match self.services.store.replace(&path, expected, &bytes, hooks) {
                         Ok(None) => return Ok(false),
                         Ok(Some(meta)) => {
                             self.state.lock().synced = Some(meta.revision);
@@ -111,7 +112,7 @@ impl Hash {
                     }
                 }
             };
-            self.end_journal(turn);
+            self.end_journal(writer);
             let known = contents.base.document.warnings();
             let warnings: Vec<String> =
                 version.document.warnings().iter().filter(|new| !known.contains(new)).cloned().collect();
@@ -121,7 +122,7 @@ impl Hash {
             });
             warnings.iter().for_each(|warning| self.warn(warning));
             if change.is_some() {
-                turn.burst.committed(started.elapsed());
+                writer.burst.committed(started.elapsed());
             }
             outcome
         })
@@ -132,9 +133,9 @@ impl Hash {
         self.services.store.local_folder().and_then(|_| self.services.store.load(path).ok()?)
     }
 
-    /// A journal that stays behind does no harm: it has witnessed the commit.
-    fn end_journal(&self, turn: &mut Turn) {
-        if let Some(Err(error)) = turn.journal.take().map(Journal::discard) {
+    /// A journal that stays behind does no harm: it has recorded the commit.
+    fn end_journal(&self, writer: &mut Writer) {
+        if let Some(Err(error)) = writer.journal.take().map(Journal::discard) {
             log::warn!("{error}");
         }
     }
@@ -144,7 +145,7 @@ impl Hash {
         self.check_writable()?;
         // Replaying a journal must not bring the file back.
         self.commit_journal()?;
-        self.exclusively(|turn| {
+        self.exclusively(|writer| {
             let state = self.state.lock();
             may_go(&state.writable_contents()?.current)?;
             let (path, revision) = (state.path.clone(), state.stored.as_ref().map(|stored| stored.meta.revision));
@@ -152,7 +153,7 @@ impl Hash {
             if !revision.map_or(Ok(true), |revision| self.services.store.remove(&path, revision))? {
                 return Ok(false);
             }
-            self.end_journal(turn);
+            self.end_journal(writer);
             self.install(None, |state| (state.stored, state.commit_failure) = (None, None));
             Ok(true)
         })
@@ -160,7 +161,7 @@ impl Hash {
 
     /// Commits what the journal holds, leaving changes that are only staged.
     pub fn commit_journal(&self) -> Result<()> {
-        let has_journal = self.turn.lock().journal.is_some();
+        let has_journal = self.writer.lock().journal.is_some();
         if has_journal { self.commit() } else { Ok(()) }
     }
 
@@ -171,8 +172,8 @@ impl Hash {
             let _gate = self.gate.lock();
             let _lock = self.services.store.lock(&self.path(), self.services.settings.lock_timeout)?;
             // A journal names its file, so none may be open across the rename.
-            let turn = self.turn.lock();
-            if turn.journal.is_none() {
+            let writer = self.writer.lock();
+            if writer.journal.is_none() {
                 self.services.store.rename(&self.path(), to)?;
                 self.state.lock().path = to.to_owned();
                 return Ok(());
@@ -185,11 +186,11 @@ impl Hash {
         if access == self.access_and_time().0 {
             return Ok(());
         }
-        // With the turn, no commit is between copying the old mode and renaming.
-        let turn = self.turn.lock();
+        // With the writer lock, no commit is between copying the old mode and renaming.
+        let writer = self.writer.lock();
         self.services.store.set_access(&self.path(), access)?;
-        drop(turn);
-        self.refresh(Check::Revision)?;
+        drop(writer);
+        self.refresh(Compare::Revision)?;
         self.notify(&Touched::everything());
         Ok(())
     }

@@ -10,13 +10,13 @@ use crate::value::{KeyPath, Value, diff, merge};
 
 /// A document, and its value with the list numbers that the mount shows.
 #[derive(Clone)]
-pub struct Version {
+pub(super) struct Version {
     pub document: Arc<dyn Document>,
     pub value: Value,
 }
 
 #[derive(Clone)]
-pub struct Contents {
+pub(super) struct Contents {
     pub base: Version,
     pub staged: Option<Version>,
     /// Whether `staged` has text that a user saved, and so more than its value to lose.

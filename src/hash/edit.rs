@@ -1,13 +1,14 @@
 //! Changing a hash: each change is staged, journaled or committed, as the commit mode says.
 
-use std::sync::atomic::Ordering;
 use std::time::{Instant, SystemTime};
 
 use super::contents::Contents;
 use super::journal::Journal;
-use super::load::Check;
-use super::{CommitMode, Hash, State, Touched, Turn};
-use crate::error::{Error, ErrorKind, Result};
+use super::load::Compare;
+use super::settings::CommitMode;
+use super::state::{Hash, State, Writer};
+use super::touched::Touched;
+use crate::error::{ErrorKind, Result};
 use crate::format::Claim;
 use crate::limits;
 use crate::value::{List, Map, Op, Step, Value};
@@ -23,7 +24,7 @@ impl Hash {
         let arrived = Instant::now();
         self.check_writable()?;
         drop(self.loaded_state()?);
-        if self.try_light_edit(arrived, &plan).map_err(|error| error.in_file(self.path()))? {
+        if self.try_deferred_edit(arrived, &plan).map_err(|error| error.in_file(self.path()))? {
             return Ok(());
         }
         self.rewrite(|state| {
@@ -36,29 +37,22 @@ impl Hash {
         })
     }
 
-    pub(super) fn check_writable(&self) -> Result<()> {
-        if self.services.settings.read_only || self.services.closed.load(Ordering::SeqCst) {
-            return Err(Error::new(ErrorKind::ReadOnly, "the mount is read-only or is ending").in_file(self.path()));
-        }
-        Ok(())
-    }
-
     /// Makes a change at a cost that does not grow with the file, if the mode allows that now.
-    fn try_light_edit(&self, arrived: Instant, plan: impl Fn(&Value) -> Result<Vec<Op>>) -> Result<bool> {
+    fn try_deferred_edit(&self, arrived: Instant, plan: impl Fn(&Value) -> Result<Vec<Op>>) -> Result<bool> {
         let mode = self.services.settings.commit;
         // Formats that take only some files can refuse a change for what else the file holds.
         if mode == CommitMode::Close || matches!(self.codec.format.claim(), Claim::IfItOpens) {
             return Ok(false);
         }
-        let mut turn = self.turn.lock();
-        if mode == CommitMode::Auto && !(turn.burst.is_over_budget(arrived) && self.may_journal()) {
+        let mut writer = self.writer.lock();
+        if mode == CommitMode::Auto && !(writer.burst.is_over_budget(arrived) && self.may_journal()) {
             return Ok(false);
         }
         self.check_writable()?;
         let state = self.state.lock();
         let contents = state.writable_contents()?;
         let ops = plan(&contents.current)?;
-        if !ops.iter().all(|op| is_light(op) && contents.current.accepts(op)) || !are_independent(&ops) {
+        if !ops.iter().all(|op| is_small(op) && contents.current.accepts(op)) || !are_independent(&ops) {
             return Ok(false);
         }
         ops.iter().try_for_each(|op| self.check_storable(contents, op))?;
@@ -69,7 +63,7 @@ impl Hash {
             return Ok(true);
         }
         if mode == CommitMode::Auto
-            && let Err(error) = self.write_journal(&mut turn, &ops)
+            && let Err(error) = self.write_journal(&mut writer, &ops)
         {
             log::debug!("{}: committing at once, without a journal: {error}", self.path().display());
             return Ok(false);
@@ -81,7 +75,7 @@ impl Hash {
         }
         state.mark_changed(SystemTime::now());
         drop(state);
-        turn.burst.changed();
+        writer.burst.changed();
         self.notify(&touched);
         Ok(true)
     }
@@ -91,18 +85,18 @@ impl Hash {
         self.services.journals.is_some() && !self.is_secret() && self.state.lock().commit_failure.is_none()
     }
 
-    fn write_journal(&self, turn: &mut Turn, ops: &[Op]) -> Result<()> {
-        if turn.journal.is_none()
+    fn write_journal(&self, writer: &mut Writer, ops: &[Op]) -> Result<()> {
+        if writer.journal.is_none()
             && let Some(area) = &self.services.journals
         {
             let (path, base) = {
                 let state = self.state.lock();
                 (state.path.clone(), state.good_contents()?.base.clone())
             };
-            turn.journal = Some(Journal::begin(area, &path, &self.codec, &base)?);
+            writer.journal = Some(Journal::begin(area, &path, &self.codec, &base)?);
             self.services.journaled.lock().push(self.myself.clone());
         }
-        turn.journal.as_mut().ok_or(ErrorKind::Unsupported)?.record(ops)
+        writer.journal.as_mut().ok_or(ErrorKind::Unsupported)?.record(ops)
     }
 
     /// Asks the format whether it can hold the new key or value, by encoding just its branch.
@@ -129,8 +123,8 @@ impl Hash {
         if self.services.settings.commit != CommitMode::Manual || self.state.lock().fault.is_some() {
             return self.commit_with(Some(&change));
         }
-        let mut turn = self.turn.lock();
-        self.reload(&mut turn, Check::Revision)?;
+        let mut writer = self.writer.lock();
+        self.reload(&mut writer, Compare::Revision)?;
         let mut contents = change(&self.state.lock()).map_err(|error| error.in_file(self.path()))?;
         let staged = contents.render().map_err(|error| error.in_file(self.path()))?;
         if contents.uncommitted > 0 || staged.document.bytes() != contents.base.document.bytes() {
@@ -144,15 +138,15 @@ impl Hash {
 
     /// Drops uncommitted changes, and says how many there were.
     pub fn rollback(&self) -> Result<usize> {
-        let mut turn = self.turn.lock();
+        let mut writer = self.writer.lock();
         // A journal that is working holds acknowledged changes, which are as good as committed.
         if self.services.settings.commit != CommitMode::Manual && self.summary().commit_failure.is_none() {
             return Ok(0);
         }
         let Some(contents) = self.state.lock().contents.clone() else { return Ok(0) };
-        turn.journal.take().map_or(Ok(()), Journal::discard)?;
+        writer.journal.take().map_or(Ok(()), Journal::discard)?;
         self.install(Some(Contents::clean(contents.base)), |state| state.commit_failure = None);
-        self.reload(&mut turn, Check::Revision)?;
+        self.reload(&mut writer, Compare::Revision)?;
         Ok(contents.uncommitted)
     }
 }
@@ -164,7 +158,7 @@ fn check_depth(op: &Op) -> Result<()> {
     }
 }
 
-fn is_light(op: &Op) -> bool {
+fn is_small(op: &Op) -> bool {
     fn fits(value: &Value, parts: &mut usize) -> bool {
         *parts += 1;
         *parts <= SMALL_VALUE_PARTS

@@ -10,9 +10,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::journal::{Journal, Recovered};
-use super::load::Check;
+use super::load::Compare;
 use super::record_file::wait_for_daemons;
-use super::{CommitMode, Hash, Observer, Reports, Services, Settings, State};
+use super::reports::Reports;
+use super::settings::{CommitMode, Settings};
+use super::state::{Hash, Observer, Services, State};
+use super::view_cache::ViewCache;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec};
 use crate::store::local::workspace::Area;
@@ -64,10 +67,10 @@ impl Hashes {
         let meta =
             self.services.store.stat(path)?.filter(|meta| meta.kind == EntryKind::File).ok_or(ErrorKind::NotFound)?;
         let hash = self.register(path, codec, meta);
-        // While a commit has the turn, the newer file is most likely its own.
-        if hash.state.lock().meta != meta && !hash.turn.is_locked() {
+        // While a commit has the writer lock, the newer file is most likely its own.
+        if hash.state.lock().meta != meta && !hash.writer.is_locked() {
             // A file that cannot be read still has a name; its readers hear why.
-            let _ = hash.refresh(Check::Revision);
+            let _ = hash.refresh(Compare::Revision);
         }
         Ok(hash)
     }
@@ -91,7 +94,7 @@ impl Hashes {
             synced: None,
             commit_failure: None,
             cursors: Vec::new(),
-            views: super::view::Cache::default(),
+            views: ViewCache::default(),
         };
         let hash = Arc::new_cyclic(|myself| Hash {
             id: self.next_id.fetch_add(1, Ordering::Relaxed),
@@ -99,7 +102,7 @@ impl Hashes {
             codec: codec.clone(),
             services: self.services.clone(),
             gate: Mutex::default(),
-            turn: Mutex::default(),
+            writer: Mutex::default(),
             state: Mutex::new(state),
             queued_reload: AtomicU8::new(0),
             is_committing_in_background: AtomicBool::new(false),
@@ -155,8 +158,8 @@ impl Hashes {
         hashes.sort_by_key(|hash| hash.id);
         hashes.iter().try_for_each(|hash| hash.commit_journal())?;
         let _gates: Vec<_> = hashes.iter().map(|hash| hash.gate.lock()).collect();
-        let turns: Vec<_> = hashes.iter().map(|hash| hash.turn.lock()).collect();
-        if turns.iter().any(|turn| turn.journal.is_some()) {
+        let writers: Vec<_> = hashes.iter().map(|hash| hash.writer.lock()).collect();
+        if writers.iter().any(|writer| writer.journal.is_some()) {
             return Err(
                 Error::new(ErrorKind::Os(libc::EBUSY), "a hash in it is being written; try again").in_file(from)
             );
@@ -174,15 +177,15 @@ impl Hashes {
 
     /// Has a hash take in an outside change, in the background.
     pub fn refresh_soon(&self, hash: Arc<Hash>, compare_content: bool) {
-        let check = if compare_content { Check::Content } else { Check::Revision };
-        if hash.queued_reload.fetch_max(check as u8, Ordering::SeqCst) != 0 {
+        let compare = if compare_content { Compare::Content } else { Compare::Revision };
+        if hash.queued_reload.fetch_max(compare as u8, Ordering::SeqCst) != 0 {
             return;
         }
         self.workers.run(move || {
-            // Events that come while a commit has the turn are all served by this one job.
-            drop(hash.turn.lock());
-            let is_thorough = hash.queued_reload.swap(0, Ordering::SeqCst) == Check::Content as u8;
-            if let Err(error) = hash.refresh(if is_thorough { Check::Content } else { Check::Revision }) {
+            // Events that come while a commit has the writer lock are all served by this one job.
+            drop(hash.writer.lock());
+            let is_thorough = hash.queued_reload.swap(0, Ordering::SeqCst) == Compare::Content as u8;
+            if let Err(error) = hash.refresh(if is_thorough { Compare::Content } else { Compare::Revision }) {
                 hash.services.reports.refuse(&error, hash.access_and_time().0.uid, None, false);
             }
         });
@@ -229,11 +232,11 @@ impl Hashes {
             revision: Revision(0),
         };
         let hash = self.register(&file, &codec, self.services.store.stat(&file).in_file(&file)?.unwrap_or(vanished));
-        let mut turn = hash.turn.lock();
-        turn.journal = Some(journal);
+        let mut writer = hash.writer.lock();
+        writer.journal = Some(journal);
         hash.install(Some(contents), |state| state.stored = None);
-        hash.reload(&mut turn, Check::Content)?;
-        drop(turn);
+        hash.reload(&mut writer, Compare::Content)?;
+        drop(writer);
         self.services.journaled.lock().push(Arc::downgrade(&hash));
         // A failure is reported there, and retried like any other.
         let _ = hash.commit();
@@ -245,10 +248,10 @@ impl Hashes {
         self.services.journaled.lock().retain(|hash| {
             let Some(hash) = hash.upgrade() else { return false };
             // A long wait here would hold up the other hashes.
-            let Some(turn) = hash.turn.try_lock_for(Duration::from_millis(2)) else { return true };
-            let Some(journal) = &turn.journal else { return false };
-            let is_due = turn.burst.has_paused() || journal.started.elapsed() >= MAX_JOURNAL_AGE;
-            drop(turn);
+            let Some(writer) = hash.writer.try_lock_for(Duration::from_millis(2)) else { return true };
+            let Some(journal) = &writer.journal else { return false };
+            let is_due = writer.burst.has_paused() || journal.started.elapsed() >= MAX_JOURNAL_AGE;
+            drop(writer);
             if is_due && !hash.is_committing_in_background.swap(true, Ordering::SeqCst) {
                 self.workers.run(move || {
                     if hash.commit_journal().is_err() {

@@ -1,5 +1,29 @@
-//! `Journal`: one hash's changes that are acknowledged but not yet in its file. It starts with a
-//! copy of the file, so that a replay can merge by key with whatever the file has become.
+//! `Journal`: one hash's changes that are acknowledged but not yet in its file.
+//!
+//! # The problem
+//!
+//! Replacing a file costs two fsyncs and time that grows with its size, which is too much for each
+//! of ten thousand changes in a row. Yet a change that was acknowledged must outlive the daemon. It
+//! must also be applied exactly once, because a second replay would undo what others wrote since,
+//! and the file is in its owner's format, with no place for a sequence number.
+//!
+//! # The approach
+//!
+//! The journal starts with a copy of the file and goes on with one record for each change. A replay
+//! rebuilds our version from those and merges it by key with whatever the file has become.
+//!
+//! A commit renames a temporary file over the real one. Just before that, the journal records the
+//! temporary file's name. The rename then does two things in one atomic step: it puts the changes in
+//! the file, and it takes away the name, which tells a later replay that there is nothing to do.
+//!
+//! # Invariants
+//!
+//! 1. The first record is `Base`, and no other is.
+//! 2. Every `Change` applies to `Base` and the changes before it. So none is added once another
+//!    writer has replaced the file (`seal`).
+//! 3. Only `Abandoned` follows `Staged`.
+//! 4. `Staged` is on disk before the rename, and `Abandoned` before the temporary file is removed.
+//! 5. A journal that does not end in `Staged` is emptied on disk before it is unlinked.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +37,7 @@ use super::record_file::RecordFile;
 use crate::error::{Error, InFile, Result};
 use crate::format::bin::Bin;
 use crate::format::{Codec, Format, Keyring};
-use crate::store::Witness;
+use crate::store::ReplaceHooks;
 use crate::store::local::workspace::Area;
 use crate::value::{KeyPath, Op, Step, Value};
 
@@ -50,7 +74,7 @@ enum StoredStep {
 #[derive(Encode, Decode)]
 struct Numbers(Vec<(Vec<StoredStep>, Vec<u64>)>);
 
-pub struct Journal {
+pub(super) struct Journal {
     file: RecordFile<Record>,
     pub started: Instant,
     is_sealed: bool,
@@ -59,7 +83,7 @@ pub struct Journal {
 }
 
 /// What a dead daemon had acknowledged.
-pub struct Recovered {
+pub(super) struct Recovered {
     pub journal: Journal,
     pub file: PathBuf,
     pub codec: Codec,
@@ -86,7 +110,14 @@ impl Journal {
         if self.is_sealed || self.may_be_staged {
             return Err(Error::invalid("the journal no longer starts from the file as it is"));
         }
-        self.file.append(&Record::Change(ops.iter().map(StoredOp::new).collect::<Result<_>>()?))
+        self.append(&Record::Change(ops.iter().map(StoredOp::new).collect::<Result<_>>()?))
+    }
+
+    fn append(&mut self, record: &Record) -> Result<()> {
+        debug_assert!(!matches!(record, Record::Base { .. }), "a journal has one base");
+        debug_assert!(!(self.is_sealed && matches!(record, Record::Change(_))), "a change needs its base");
+        debug_assert_eq!(self.may_be_staged, matches!(record, Record::Abandoned), "only Abandoned follows Staged");
+        self.file.append(record)
     }
 
     /// Takes no more changes, since the file it started from was replaced by another writer.
@@ -139,22 +170,23 @@ impl Journal {
     }
 }
 
-impl Witness for Journal {
+impl ReplaceHooks for Journal {
     fn label(&self) -> &str {
         self.file.name()
     }
 
     // Synced, or a power cut could leave a journal that replays over later commits.
     fn staged(&mut self, staged: &Path) -> Result<()> {
+        debug_assert!(staged.exists(), "a staged file that is missing passes for committed");
         let staged = staged.strip_prefix(self.file.area().store()).unwrap_or(staged);
-        self.file.append(&Record::Staged(staged.as_os_str().as_bytes().into()))?;
+        self.append(&Record::Staged(staged.as_os_str().as_bytes().into()))?;
         self.may_be_staged = true;
         self.file.sync()
     }
 
     fn abandoned(&mut self) -> Result<()> {
         if self.may_be_staged {
-            self.file.append(&Record::Abandoned)?;
+            self.append(&Record::Abandoned)?;
             self.file.sync()?;
             self.may_be_staged = false;
         }

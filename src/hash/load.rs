@@ -5,26 +5,33 @@ use std::time::{Instant, SystemTime};
 use parking_lot::MutexGuard;
 
 use super::contents::{Contents, Version};
-use super::{Hash, State, Touched, Turn};
+use super::journal::Journal;
+use super::state::{Hash, State, Writer};
+use super::touched::Touched;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory;
 use crate::store::{Meta, Stored};
-use crate::value::{describe_path, follow};
+use crate::value::{Value, describe_path, follow};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Check {
+pub(super) enum Compare {
     Revision = 1,
     /// Read the file even if its revision is the one we know.
     Content = 2,
 }
 
 impl Hash {
+    /// Looks at the value that the mount shows, loading it first if need be.
+    pub fn read<T>(&self, look: impl FnOnce(&Value) -> T) -> Result<T> {
+        Ok(look(&self.loaded_state()?.good_contents()?.current))
+    }
+
     pub(super) fn loaded_state(&self) -> Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
         if state.stored.is_none() && state.contents.is_none() {
             drop(state);
-            let mut turn = self.turn.lock();
-            self.reload(&mut turn, Check::Revision).inspect_err(|error| self.report_unreadable(error))?;
+            let mut writer = self.writer.lock();
+            self.reload(&mut writer, Compare::Revision).inspect_err(|error| self.report_unreadable(error))?;
             state = self.state.lock();
         }
         state.last_used = Instant::now();
@@ -43,14 +50,14 @@ impl Hash {
     }
 
     /// Takes in an outside change, without loading a hash that nobody has used.
-    pub(super) fn refresh(&self, check: Check) -> Result<()> {
-        let mut turn = self.turn.lock();
+    pub(super) fn refresh(&self, compare: Compare) -> Result<()> {
+        let mut writer = self.writer.lock();
         if self.state.lock().is_in_use() {
-            return self.reload(&mut turn, check);
+            return self.reload(&mut writer, compare);
         }
         let known = self.state.lock().meta;
         if let Some(meta) =
-            self.services.store.stat(&self.path())?.filter(|meta| *meta != known || check == Check::Content)
+            self.services.store.stat(&self.path())?.filter(|meta| *meta != known || compare == Compare::Content)
         {
             let mut state = self.state.lock();
             state.meta = meta;
@@ -62,13 +69,16 @@ impl Hash {
     }
 
     /// Brings the hash up to date with its file, keeping uncommitted changes on top.
-    pub(super) fn reload(&self, turn: &mut Turn, check: Check) -> Result<()> {
+    pub(super) fn reload(&self, writer: &mut Writer, compare: Compare) -> Result<()> {
         let (path, known, contents) = {
             let state = self.state.lock();
             (state.path.clone(), state.stored.clone(), state.contents.clone())
         };
         let store = &self.services.store;
-        if check == Check::Revision && known.is_some() && store.stat(&path)? == known.as_ref().map(|known| known.meta) {
+        if compare == Compare::Revision
+            && known.is_some()
+            && store.stat(&path)? == known.as_ref().map(|known| known.meta)
+        {
             return Ok(());
         }
         let Some(stored) = store.load(&path)? else {
@@ -88,7 +98,7 @@ impl Hash {
                     Some(contents) => contents.onto(Version::new(document)),
                     None => (Contents::clean(Version::new(document)), Vec::new()),
                 };
-                turn.journal.iter_mut().for_each(super::Journal::seal);
+                writer.journal.iter_mut().for_each(Journal::seal);
                 self.install(Some(next), |state| {
                     state.fault = None;
                     state.set_stored(stored);
@@ -126,7 +136,7 @@ impl Hash {
         }
     }
 
-    /// Makes `next` what the mount shows, and tells the observer what that changes. Needs the turn.
+    /// Makes `next` what the mount shows, and tells the observer what that changes. Needs the writer lock.
     pub(super) fn install(&self, next: Option<Contents>, update: impl FnOnce(&mut State)) {
         let old = self.state.lock().contents.as_ref().map(|contents| contents.current.clone());
         let new = next.as_ref().map(|contents| contents.current.clone());
@@ -159,7 +169,7 @@ impl Hash {
 
     /// Forgets the data of a hash that has been idle, if reading the file again gives it all back.
     pub(super) fn unload_if_idle(&self, is_idle: impl Fn(&Meta, Instant) -> bool) {
-        let Some(_turn) = self.turn.try_lock() else { return };
+        let Some(_writer) = self.writer.try_lock() else { return };
         let mut state = self.state.lock();
         let is_plain =
             |contents: &Contents| contents.uncommitted == 0 && contents.current.irregular_numbers().is_empty();

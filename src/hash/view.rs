@@ -1,41 +1,14 @@
 //! Views: any part of a hash as a file in any format, and saving such a file back.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::contents::{Contents, Version};
-use super::{Cursor, Hash, State};
+use super::state::{Cursor, Hash};
+use super::view_cache::Content;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec, Document, Keyring};
 use crate::value::portable::{has_class_key, unwrap_objects};
-use crate::value::{KeyPath, Op, Step, Value, merge, rebase};
-
-const CACHED_VIEWS: usize = 8;
-
-/// One version of a file in the mount.
-#[derive(Clone, Default)]
-pub struct Content {
-    pub bytes: Bytes,
-    /// Equal for equal bytes.
-    pub tag: u64,
-}
-
-impl Content {
-    pub fn new(bytes: impl Into<Bytes>) -> Self {
-        let bytes = bytes.into();
-        Self { tag: xxhash_rust::xxh3::xxh3_64(&bytes), bytes }
-    }
-}
-
-/// The views rendered from the current version, latest first.
-#[derive(Default)]
-pub(super) struct Cache(VecDeque<(KeyPath, Codec, Result<Content>)>);
-
-impl Cache {
-    pub fn clear(&mut self) {
-        self.0.clear();
-    }
-}
+use crate::value::{Op, Step, Value, merge, rebase};
 
 /// The data that a writer started from. Its save is the difference from this.
 #[derive(Clone)]
@@ -68,12 +41,8 @@ impl Hash {
     }
 
     pub fn view(&self, path: &[Step], codec: &Codec) -> Result<Content> {
-        let cached = |state: &State| {
-            let found = state.views.0.iter().find(|(own_path, own_codec, _)| own_path == path && own_codec == codec);
-            found.map(|(.., content)| content.clone())
-        };
         let state = self.loaded_state()?;
-        if let Some(content) = cached(&state) {
+        if let Some(content) = state.views.get(path, codec) {
             return content;
         }
         let relation = self.relation(path, codec);
@@ -95,11 +64,10 @@ impl Hash {
         let mut state = self.state.lock();
         if state.version == version {
             // Encryption gives other bytes each time, and all readers must get the same ones.
-            if let Some(earlier) = cached(&state) {
+            if let Some(earlier) = state.views.get(path, codec) {
                 return earlier;
             }
-            state.views.0.truncate(CACHED_VIEWS - 1);
-            state.views.0.push_front((path.to_vec(), codec.clone(), content.clone()));
+            state.views.insert(path, codec, content.clone());
         }
         content
     }

@@ -68,7 +68,7 @@ pub enum Expected<'a> {
 
 /// Lets a journal record the instant at which a replacement happens. Stores without a local
 /// folder have no journal and never call it.
-pub trait Witness {
+pub trait ReplaceHooks {
     /// Makes the staged file's name one that no other replacement uses.
     fn label(&self) -> &str;
     /// The new version is durable at `staged`, and has replaced the file once that name is gone.
@@ -127,7 +127,7 @@ pub trait Store: Send + Sync {
         path: &Path,
         expected: Expected<'_>,
         bytes: &Bytes,
-        witness: Option<&mut dyn Witness>,
+        hooks: Option<&mut dyn ReplaceHooks>,
     ) -> Result<Option<Meta>>;
 
     /// Makes the file durable as it is, whoever wrote it.

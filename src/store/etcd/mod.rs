@@ -30,7 +30,7 @@ use self::options::Address;
 pub use self::options::{EtcdOptions, is_url};
 use self::plan::{Plan, Replacement};
 use self::replica::Replica;
-use super::{Access, Entry, EventSink, Expected, Meta, Revision, Store, Stored, Witness};
+use super::{Access, Entry, EventSink, Expected, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
 
@@ -130,7 +130,7 @@ impl Store for EtcdStore {
         path: &Path,
         expected: Expected<'_>,
         bytes: &Bytes,
-        _witness: Option<&mut dyn Witness>,
+        _hooks: Option<&mut dyn ReplaceHooks>,
     ) -> Result<Option<Meta>> {
         let before = match expected {
             Expected::Absent(_) => None,

@@ -7,8 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use super::metadata::{if_present, meta_of};
 use super::replace::give_access;
-use super::{if_present, meta_of};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Marks the lock files we made. Others stay in place: `flock(1)` relies on its file never going
@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 const MARK: &[u8] = b"persistfs\n";
 const LONGEST_PAUSE_MICROS: u64 = 4000;
 
-pub struct FileLock {
+pub(super) struct FileLock {
     path: PathBuf,
     file: File,
 }
@@ -26,7 +26,7 @@ pub fn is_bare_lock(size: u64) -> bool {
     size == 0 || size == MARK.len() as u64
 }
 
-pub fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
+pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
     let mut path = guarded.as_os_str().to_owned();
     path.push(".lock");
     let path = PathBuf::from(path);

@@ -2,25 +2,29 @@
 //! `FILE.lock` protocol, `watch` the change reports, and `workspace` our own `.persistfs` folder.
 
 mod lock;
+mod metadata;
 mod replace;
 mod watch;
 pub mod workspace;
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 
 pub use lock::is_bare_lock;
+pub use metadata::meta_of;
 pub use replace::sync_parent;
+pub use workspace::is_own_name;
 
-use super::{Access, Entry, EntryKind, EventSink, Expected, Lock, Meta, Revision, Store, Stored, Witness};
+use super::{Access, Entry, EntryKind, EventSink, Expected, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
+use metadata::if_present;
 use watch::Watcher;
 
 /// A file this small is compared by content too, since timestamps can be too coarse to tell.
@@ -74,39 +78,6 @@ impl LocalStore {
         {
             let _ = fs::remove_file(leftover);
         }
-    }
-}
-
-pub fn revision_of(metadata: &Metadata) -> Revision {
-    let times =
-        [metadata.mtime(), metadata.mtime_nsec(), metadata.ctime(), metadata.ctime_nsec()].map(i64::cast_unsigned);
-    let fields = [metadata.dev(), metadata.ino(), metadata.size()].into_iter().chain(times);
-    Revision(xxhash_rust::xxh3::xxh3_128(&fields.flat_map(u64::to_le_bytes).collect::<Vec<u8>>()))
-}
-
-/// Describes the file at `path`, whose metadata is given.
-pub fn meta_of(path: &Path, metadata: &Metadata) -> Meta {
-    let kind = match metadata.file_type() {
-        kind if kind.is_file() => EntryKind::File,
-        kind if kind.is_dir() => EntryKind::Folder,
-        _ => EntryKind::Other,
-    };
-    // With an ACL the group and other bits no longer say who is let in, and the mount shows no ACL.
-    let has_acl = !metadata.is_symlink() && rustix::fs::getxattr_query(path, "system.posix_acl_access").is_ok();
-    let mode = metadata.mode() & if has_acl { 0o7700 } else { 0o7777 };
-    Meta {
-        kind,
-        size: metadata.size(),
-        modified: metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH),
-        access: Access { uid: metadata.uid(), gid: metadata.gid(), mode },
-        revision: revision_of(metadata),
-    }
-}
-
-fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
-        other => other.map(Some),
     }
 }
 
@@ -194,10 +165,10 @@ impl Store for LocalStore {
         path: &Path,
         expected: Expected<'_>,
         bytes: &Bytes,
-        witness: Option<&mut dyn Witness>,
+        hooks: Option<&mut dyn ReplaceHooks>,
     ) -> Result<Option<Meta>> {
         let still_holds = |version: &Stored| self.still_holds(path, version);
-        let replaced = replace::replace(&self.real_path(path).in_file(path)?, expected, bytes, witness, still_holds);
+        let replaced = replace::replace(&self.real_path(path).in_file(path)?, expected, bytes, hooks, still_holds);
         Ok(replaced.in_file(path)?.map(|meta| Self::narrowed(&self.root.join(path), meta)))
     }
 
@@ -253,9 +224,4 @@ impl Store for LocalStore {
     fn watch(&self, folder: &Path) {
         self.watcher.watch(folder);
     }
-}
-
-/// Whether a file of this name is ours: the workspace, or a version on its way in.
-pub fn is_own_name(name: &std::ffi::OsStr) -> bool {
-    name == workspace::FOLDER_NAME || name.as_encoded_bytes().ends_with(replace::STAGED_SUFFIX.as_bytes())
 }

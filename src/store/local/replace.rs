@@ -11,18 +11,18 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::{if_present, meta_of};
+use super::metadata::{if_present, meta_of};
+use super::workspace::STAGED_SUFFIX;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory;
-use crate::store::{Access, Expected, Meta, Stored, Witness};
+use crate::store::{Access, Expected, Meta, ReplaceHooks, Stored};
 
-pub const STAGED_SUFFIX: &str = ".persistfs-tmp";
 /// The kernel's bound on a list of attribute names, and on one value.
 const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 const PIECE_BYTES: usize = 1 << 20;
 
 /// The file that a temporary file of this name was to replace, unless a journal answers for it.
-pub fn staged_for(name: &str) -> Option<&str> {
+pub(super) fn staged_for(name: &str) -> Option<&str> {
     name.strip_prefix('.')?.strip_suffix(STAGED_SUFFIX)?.strip_suffix(".next")
 }
 
@@ -31,18 +31,18 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 }
 
 /// The caller holds the file's lock, which makes the temporary file's fixed name safe.
-pub fn replace(
+pub(super) fn replace(
     target: &Path,
     expected: Expected<'_>,
     bytes: &[u8],
-    mut witness: Option<&mut dyn Witness>,
+    mut hooks: Option<&mut dyn ReplaceHooks>,
     still_holds: impl Fn(&Stored) -> Result<bool>,
 ) -> Result<Option<Meta>> {
-    let staged = staged_path(target, witness.as_ref().map_or("next", |witness| witness.label()));
+    let staged = staged_path(target, hooks.as_ref().map_or("next", |hooks| hooks.label()));
     let create = || File::options().write(true).create_new(true).mode(0o600).open(&staged);
     let mut file = match create() {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            abandon(&staged, &mut witness)?;
+            abandon(&staged, &mut hooks)?;
             create()?
         }
         created => created?,
@@ -57,7 +57,7 @@ pub fn replace(
             Expected::Version(_) => copy_attributes(target, &file)?,
         }
         file.sync_all()?;
-        witness.as_mut().map_or(Ok(()), |witness| witness.staged(&staged))?;
+        hooks.as_mut().map_or(Ok(()), |hooks| hooks.staged(&staged))?;
         Ok(match expected {
             Expected::Absent(_) => rename_if_absent(&staged, target)?,
             Expected::Version(version) => still_holds(version)? && fs::rename(&staged, target).map(|()| true)?,
@@ -65,7 +65,7 @@ pub fn replace(
     };
     let outcome = put_in_place();
     if !matches!(outcome, Ok(true)) {
-        let abandoned = abandon(&staged, &mut witness);
+        let abandoned = abandon(&staged, &mut hooks);
         return outcome.and(abandoned).map(|()| None);
     }
     let meta = meta_of(target, &file.metadata()?);
@@ -95,9 +95,9 @@ fn staged_path(target: &Path, label: &str) -> PathBuf {
     target.with_file_name(name)
 }
 
-/// The file stays if the witness cannot take note, since its absence would mean success.
-fn abandon(staged: &Path, witness: &mut Option<&mut dyn Witness>) -> Result<()> {
-    witness.as_mut().map_or(Ok(()), |witness| witness.abandoned())?;
+/// The file stays if the hooks cannot take note, since its absence would mean success.
+fn abandon(staged: &Path, hooks: &mut Option<&mut dyn ReplaceHooks>) -> Result<()> {
+    hooks.as_mut().map_or(Ok(()), |hooks| hooks.abandoned())?;
     if_present(fs::remove_file(staged))?;
     Ok(())
 }

@@ -2,8 +2,6 @@
 //! for itself where inotify is missing or blind: on network filesystems and behind symlinks.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,7 +10,8 @@ use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::{is_own_name, revision_of};
+use super::metadata::revision_of;
+use super::workspace::is_own_name;
 use crate::error::Result;
 use crate::store::{Event, EventSink, Revision};
 
@@ -25,7 +24,7 @@ const REMOTE_FILESYSTEMS: [u32; 7] = [0x6969, 0x517B, 0xFF53_4D42, 0xFE53_4D42, 
 
 type Revisions = HashMap<PathBuf, Option<Revision>>;
 
-pub struct Watcher {
+pub(super) struct Watcher {
     root: PathBuf,
     inotify: Mutex<Option<Inotify>>,
     watches: Option<Mutex<(inotify::Watches, HashMap<WatchDescriptor, PathBuf>)>>,
@@ -98,14 +97,7 @@ impl Watcher {
     }
 
     fn revision(&self, path: &Path) -> Option<Revision> {
-        let metadata = self.root.join(path).metadata().ok()?;
-        // A folder's times move with its entries, which are reported by themselves.
-        Some(if metadata.is_dir() {
-            let identity = (metadata.ino(), metadata.mode(), metadata.uid(), metadata.gid());
-            Revision(BuildHasherDefault::<DefaultHasher>::new().hash_one(identity).into())
-        } else {
-            revision_of(&metadata)
-        })
+        self.root.join(path).metadata().ok().as_ref().map(revision_of)
     }
 
     fn look_at(&self, folder: &Path) -> Revisions {

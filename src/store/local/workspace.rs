@@ -6,7 +6,10 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::metadata::if_present;
+
 pub const FOLDER_NAME: &str = ".persistfs";
+pub(super) const STAGED_SUFFIX: &str = ".persistfs-tmp";
 
 #[derive(Clone)]
 pub struct Area(PathBuf);
@@ -57,7 +60,7 @@ impl Area {
     /// Oldest first, with their sizes.
     pub fn files(&self) -> io::Result<Vec<(PathBuf, u64)>> {
         let checked = self.folders_outermost_first().into_iter().try_for_each(Self::check_ours);
-        let Some(entries) = super::if_present(checked.and_then(|()| fs::read_dir(&self.0)))? else {
+        let Some(entries) = if_present(checked.and_then(|()| fs::read_dir(&self.0)))? else {
             return Ok(Vec::new());
         };
         let mut files: Vec<(PathBuf, fs::Metadata)> =
@@ -67,7 +70,7 @@ impl Area {
     }
 
     pub fn remove(&self, path: &Path) -> io::Result<()> {
-        super::if_present(fs::remove_file(path))?;
+        if_present(fs::remove_file(path))?;
         self.tidy();
         Ok(())
     }
@@ -76,4 +79,9 @@ impl Area {
     pub fn tidy(&self) {
         let _ = self.folders_outermost_first().into_iter().rev().try_for_each(fs::remove_dir);
     }
+}
+
+/// Whether a file of this name is ours: the workspace, or a version on its way in.
+pub fn is_own_name(name: &std::ffi::OsStr) -> bool {
+    name == FOLDER_NAME || name.as_encoded_bytes().ends_with(STAGED_SUFFIX.as_bytes())
 }

@@ -1,0 +1,34 @@
+//! What the user chose for all hashes of a mount.
+
+use std::time::Duration;
+
+use crate::format::Keyring;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CommitMode {
+    /// Each change is committed, except that a burst goes to a journal first.
+    Auto,
+    /// Each change is committed.
+    Close,
+    /// Changes stay in memory until `Hash::commit`.
+    Manual,
+}
+
+impl CommitMode {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Close => "close",
+            Self::Manual => "manual",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    pub commit: CommitMode,
+    pub read_only: bool,
+    pub lock_timeout: Duration,
+    pub keyring: Keyring,
+}

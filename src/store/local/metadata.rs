@@ -1,0 +1,52 @@
+//! What `stat` says of a file, in the store's terms.
+
+use std::fs::Metadata;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use crate::store::{Access, EntryKind, Meta, Revision};
+
+pub(super) fn revision_of(metadata: &Metadata) -> Revision {
+    let details = if metadata.is_dir() {
+        // A folder's times move with its entries, which have revisions of their own.
+        [metadata.mode(), metadata.uid(), metadata.gid(), 0, 0].map(i64::from)
+    } else {
+        [
+            metadata.size().cast_signed(),
+            metadata.mtime(),
+            metadata.mtime_nsec(),
+            metadata.ctime(),
+            metadata.ctime_nsec(),
+        ]
+    };
+    let fields = [metadata.dev(), metadata.ino()].into_iter().chain(details.map(i64::cast_unsigned));
+    Revision(xxhash_rust::xxh3::xxh3_128(&fields.flat_map(u64::to_le_bytes).collect::<Vec<u8>>()))
+}
+
+/// Describes the file at `path`, whose metadata is given.
+pub fn meta_of(path: &Path, metadata: &Metadata) -> Meta {
+    let kind = match metadata.file_type() {
+        kind if kind.is_file() => EntryKind::File,
+        kind if kind.is_dir() => EntryKind::Folder,
+        _ => EntryKind::Other,
+    };
+    // With an ACL the group and other bits no longer say who is let in, and the mount shows no ACL.
+    let has_acl = !metadata.is_symlink() && rustix::fs::getxattr_query(path, "system.posix_acl_access").is_ok();
+    let mode = metadata.mode() & if has_acl { 0o7700 } else { 0o7777 };
+    Meta {
+        kind,
+        size: metadata.size(),
+        modified: metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH),
+        access: Access { uid: metadata.uid(), gid: metadata.gid(), mode },
+        revision: revision_of(metadata),
+    }
+}
+
+pub(super) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
+        other => other.map(Some),
+    }
+}
