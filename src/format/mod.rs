@@ -4,22 +4,12 @@
 
 mod assignments;
 mod codec;
-mod keyring;
+mod common;
 mod packed;
 pub mod registry;
-mod slots;
-mod splices;
-pub mod text;
-mod view;
 
-pub mod bencode;
 pub mod bin;
-pub mod cbor;
-pub mod env;
-pub mod ini;
 pub mod json;
-pub mod layer;
-pub mod msgpack;
 pub mod perl;
 pub mod phpser;
 pub mod toml;
@@ -28,9 +18,12 @@ pub mod yaml;
 
 use std::sync::Arc;
 
+pub use assignments::{env, ini};
 pub use bytes::Bytes;
-pub use codec::Codec;
-pub use keyring::Keyring;
+pub use codec::{Codec, Keyring, layer};
+pub use common::text;
+use common::{slots, splices, view};
+pub use packed::{bencode, cbor, msgpack};
 
 use crate::error::Result;
 use crate::value::{Delta, Value};

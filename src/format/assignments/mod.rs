@@ -1,8 +1,10 @@
 //! `Assignments`: a file of `name=value` lines, perhaps in sections. INI and env files are this
 //! document with a `Syntax` each. An edit replaces a name or a value, or adds or removes lines.
 
-pub mod flat;
-pub mod unflatten;
+pub mod env;
+mod flat;
+pub mod ini;
+mod unflatten;
 
 use std::borrow::Cow;
 use std::ops::Range;

@@ -1,6 +1,9 @@
 //! What MessagePack, CBOR and bencode share. Each is a `Grammar` of tokens; `open` and `encode`
 //! make a format of it, whose edits copy the bytes of every value they do not concern.
 
+pub mod bencode;
+pub mod cbor;
+pub mod msgpack;
 mod read;
 mod write;
 

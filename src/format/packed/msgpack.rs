@@ -6,9 +6,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use rmp::{Marker, encode};
 
-use super::packed::{self, Grammar, Input, Token};
-use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
+use crate::format::packed::{self, Grammar, Input, Token};
+use crate::format::{Bytes, Document, Format, Keyring};
 use crate::limits;
 use crate::value::{Map, Value};
 

@@ -8,8 +8,8 @@ use flate2::Compression;
 use flate2::bufread::MultiGzDecoder;
 use flate2::write::GzEncoder;
 
-use super::Keyring;
 use crate::error::{Error, Result};
+use crate::format::Keyring;
 use crate::limits;
 
 /// Longer content is measured before it is kept, so that refusing a bomb takes no more than this.

@@ -3,8 +3,8 @@
 
 use encoding_rs::WINDOWS_1252;
 
-use super::Bytes;
 use crate::error::{Error, Result};
+use crate::format::Bytes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {

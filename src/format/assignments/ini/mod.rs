@@ -4,9 +4,9 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::assignments::{Assignments, Line, Syntax, flat, line_end, unflatten};
-use super::{Bytes, Claim, Document, Format, Keyring};
+use super::{Assignments, Line, Syntax, flat, line_end, unflatten};
 use crate::error::{Error, Result};
+use crate::format::{Bytes, Claim, Document, Format, Keyring};
 use crate::value::Value;
 
 const BLANKS: [char; 2] = [' ', '\t'];

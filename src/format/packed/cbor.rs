@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 
-use super::packed::{self, Grammar, Input, Token};
-use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
+use crate::format::packed::{self, Grammar, Input, Token};
+use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::{Map, Value};
 
 const SIMPLE_KEY: &str = "__SIMPLE__";

@@ -4,9 +4,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::packed::{self, Grammar, Input, Token};
-use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
+use crate::format::packed::{self, Grammar, Input, Token};
+use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::Value;
 
 pub struct Bencode;

@@ -1,10 +1,14 @@
 //! `Codec`: a format and the layers around it, as a file name such as `app.json.gz` spells them.
 
+mod keyring;
+pub mod layer;
+
 use std::fmt;
 use std::sync::Arc;
 
-use super::layer::Layer;
-use super::{Bytes, Document, Format, Keyring, registry};
+pub use self::keyring::Keyring;
+use self::layer::Layer;
+use super::{Bytes, Document, Format, registry};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::value::{Delta, Value};

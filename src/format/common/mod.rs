@@ -1,0 +1,6 @@
+//! What several formats use: text encodings, walking and splicing an edit, and stand-ins in views.
+
+pub(super) mod slots;
+pub(super) mod splices;
+pub mod text;
+pub(super) mod view;
