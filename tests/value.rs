@@ -3,7 +3,8 @@
 mod support;
 
 use persistfs::value::{Delta, ListChange, Map, MapChange, Op, Value, diff, follow, merge, rebase};
-use support::values::{Kinds, json, path, random_map, random_op};
+use support::properties::{check, edited, edits, map};
+use support::values::{Kinds, json, path};
 
 #[test]
 fn written_text_gets_the_documented_type() {
@@ -33,20 +34,23 @@ fn written_text_gets_the_documented_type() {
 
 #[test]
 fn a_diff_applied_gives_the_new_value() {
-    for seed in 0..2000 {
-        let rng = &mut fastrand::Rng::with_seed(seed);
-        let old = Value::Map(random_map(rng, Kinds::ALL, 3));
-        let mut new = old.clone();
-        for _ in 0..rng.usize(1..6) {
-            new.apply(&random_op(rng, Kinds::ALL, &new)).unwrap();
+    check(1000, (map(Kinds::ALL, 3), edits(Kinds::ALL, 1..6)), |(old, edits)| {
+        let new = edited(&old, &edits);
+        for from in [&old, &built_afresh(&old)] {
+            assert_eq!(diff(from, &new).map_or(from.clone(), |delta| delta.apply(from).unwrap()), new);
+            assert_eq!(rebase(&old, from, &new), new);
         }
-        // The same data built afresh shares no numbering, so lists are aligned by content.
-        let unrelated = Value::Map(random_map(&mut fastrand::Rng::with_seed(seed), Kinds::ALL, 3));
-        for from in [&old, &unrelated] {
-            assert_eq!(diff(from, &new).map_or(from.clone(), |delta| delta.apply(from).unwrap()), new, "seed {seed}");
-            assert_eq!(rebase(&old, from, &new), new, "seed {seed}");
-        }
-    }
+    });
+}
+
+/// The same data with no numbering in common, so that its lists are aligned by content.
+fn built_afresh(value: &Value) -> Value {
+    let copy = match value {
+        Value::List(list) => Value::List(list.iter().map(built_afresh).collect()),
+        Value::Map(map) => Value::Map(map.iter().map(|(key, value)| (key.clone(), built_afresh(value))).collect()),
+        scalar => scalar.clone(),
+    };
+    copy.with_class(value.class().cloned())
 }
 
 #[test]

@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod mount;
+pub mod properties;
 pub mod values;
 
 use std::path::{Path, PathBuf};
