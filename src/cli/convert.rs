@@ -6,15 +6,12 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use super::formats::FormatArgs;
 use crate::error::{Error, InFile, Result};
-use crate::format::layer::Layer;
-use crate::format::{Bytes, Codec, Format, Keyring, registry};
+use crate::format::{Bytes, Codec, Format, Keyring, Recogniser};
 use crate::limits;
 use crate::store::{Access, local};
 use crate::value::{Map, Value, portable};
-
-/// More layers than anyone stacks; a file can be made to decompress to itself.
-const MAX_SNIFFED_LAYERS: usize = 4;
 
 #[derive(clap::Args)]
 pub struct ConvertArgs {
@@ -24,7 +21,7 @@ pub struct ConvertArgs {
     /// The file to write, or - for standard output
     #[arg(value_name = "OUT")]
     pub output: PathBuf,
-    /// The format of IN, such as yaml or json.gz [default: from its name, else its content]
+    /// The format of IN, such as yaml, json.gz or systemd [default: from its name, else its content]
     #[arg(long, value_name = "FORMAT")]
     pub from: Option<String>,
     /// The format of OUT [default: from its name, else from what it holds now]
@@ -33,6 +30,8 @@ pub struct ConvertArgs {
     /// What maps with a __CLASS__ key become in a format that has objects
     #[arg(long, value_enum, default_value_t)]
     pub classes: Classes,
+    #[command(flatten)]
+    pub formats: FormatArgs,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -49,14 +48,15 @@ pub enum Classes {
 pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
     let (input, output) = (label(&args.input, "standard input"), label(&args.output, "standard output"));
     let (bytes, input_mode) = read(&args.input).in_file(input)?;
-    let from = choose_codec(args.from.as_deref(), &args.input, &bytes, keyring, "--from").in_file(input)?;
+    let from = input_codec(args, &bytes, keyring).in_file(input)?;
     let source = from.open(bytes, keyring).in_file(input)?;
     source.warnings().iter().for_each(|warning| note(input, warning));
 
     let is_replaced = !is_standard(&args.output) && args.output.is_file();
     let previous = is_replaced.then(|| read(&args.output).ok()).flatten().map(|(bytes, _)| bytes).unwrap_or_default();
-    let to = choose_codec(args.to.as_deref(), &args.output, &previous, keyring, "--to").in_file(output)?;
-    let mut converted = if to.format.name() == from.format.name() && args.classes != Classes::Objects {
+    let to = output_codec(args, &previous, keyring).in_file(output)?;
+    let is_same_format = [from.format.name(), from.format.family()].contains(&to.format.name());
+    let mut converted = if is_same_format && args.classes != Classes::Objects {
         source.unlayered().unwrap_or_else(|| source.clone()).bytes().to_vec()
     } else {
         let value = with_objects(source.value(), args.classes, from.format, to.format, output);
@@ -99,28 +99,28 @@ fn read(path: &Path) -> Result<(Bytes, u32)> {
     Ok((bytes.into(), mode))
 }
 
-fn choose_codec(flag: Option<&str>, path: &Path, content: &Bytes, keyring: &Keyring, flag_name: &str) -> Result<Codec> {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    if let Some(flag) = flag {
-        let mut codec = Codec::parse(flag)?;
-        // `--to json secrets.age` must not write plain text.
-        if codec.layers.is_empty() {
-            codec.layers = name.rsplit('.').take(name.matches('.').count()).map_while(Layer::by_extension).collect();
-            codec.layers.reverse();
-        }
-        return Ok(codec);
+fn unknown_format(flag: &str) -> Error {
+    Error::invalid(format!("neither name nor content tells its format; give it with {flag}"))
+}
+
+/// The rules of `--as` and `--encoding`, under a `--from` or `--to` that holds for any file.
+fn recogniser(args: &ConvertArgs, flag: Option<&str>) -> Result<Recogniser> {
+    let mut recogniser = args.formats.recogniser();
+    flag.map(Codec::parse).transpose()?.into_iter().for_each(|codec| recogniser.add_format(None, codec));
+    Ok(recogniser)
+}
+
+fn input_codec(args: &ConvertArgs, content: &Bytes, keyring: &Keyring) -> Result<Codec> {
+    let codec = recogniser(args, args.from.as_deref())?.recognise(&args.input, content, keyring)?;
+    codec.ok_or_else(|| unknown_format("--from"))
+}
+
+fn output_codec(args: &ConvertArgs, previous: &Bytes, keyring: &Keyring) -> Result<Codec> {
+    let recogniser = recogniser(args, args.to.as_deref())?;
+    match recogniser.by_name(&args.output) {
+        Some(codec) => Ok(codec),
+        None => recogniser.recognise(&args.output, previous, keyring)?.ok_or_else(|| unknown_format("--to")),
     }
-    if let Some((_, codec)) = Codec::split_name(&name) {
-        return Ok(codec);
-    }
-    let (mut layers, mut content) = (Vec::new(), content.clone());
-    while let Some(layer) = Layer::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
-        content = layer.unwrap(&content, keyring)?.into();
-        layers.insert(0, layer);
-    }
-    let format = registry::by_signature(&content[..content.len().min(registry::HEAD_BYTES)]);
-    let unknown = || Error::invalid(format!("neither name nor content tells its format; give it with {flag_name}"));
-    Ok(Codec { format: format.ok_or_else(unknown)?, layers })
 }
 
 fn with_objects(value: &Value, classes: Classes, from: &dyn Format, to: &'static dyn Format, output: &Path) -> Value {

@@ -4,6 +4,7 @@
 pub mod consume;
 pub mod convert;
 mod daemon;
+pub mod formats;
 mod generate;
 mod logging;
 mod mount;

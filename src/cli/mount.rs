@@ -53,7 +53,7 @@ pub struct MountArgs {
     #[arg(long, short)]
     foreground: bool,
     /// The format of hashes made with mkdir, such as yaml or json.gz
-    #[arg(long, default_value = "json", value_parser = Codec::parse)]
+    #[arg(long, default_value = "json", value_parser = Codec::parse_extension)]
     format: Codec,
     /// The mode of new hashes, in octal [default: by the creator's umask]
     #[arg(long, value_parser = parse_mode)]

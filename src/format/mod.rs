@@ -6,6 +6,7 @@ mod assignments;
 mod codec;
 mod common;
 mod packed;
+mod recognise;
 pub mod registry;
 
 pub mod bin;
@@ -24,7 +25,9 @@ pub use codec::{Codec, Keyring, layer};
 pub use common::text;
 use common::{slots, splices, view};
 pub use packed::{bencode, cbor, msgpack};
+pub use recognise::Recogniser;
 
+use self::text::Charset;
 use crate::error::Result;
 use crate::value::{Delta, Value};
 
@@ -69,11 +72,22 @@ pub trait PrefixCheck: Send {
 }
 
 pub trait Format: Send + Sync {
-    /// Lower case, without the dot. The first is the format's name.
+    /// Lower case, without the dot. The first is the format's name. Those of `registry::CONFIG_FORMATS`
+    /// are only names for flags.
     fn extensions(&self) -> &'static [&'static str];
+
+    /// The name of the format that this is a dialect of, or else its own.
+    fn family(&self) -> &'static str {
+        self.extensions()[0]
+    }
 
     /// Parses a file. Empty input is an empty map, to which `edit` can add.
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>>;
+
+    /// As `open`, for a text format whose file may be in the encoding that the user named.
+    fn open_in(&self, bytes: Bytes, _charset: Option<Charset>, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open(bytes, keyring)
+    }
 
     /// Writes a new file. Text is indented and ends in a newline. A value that the format cannot
     /// hold is an error that names its key.

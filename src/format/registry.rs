@@ -22,11 +22,24 @@ pub static FORMATS: &[&dyn Format] = &[
     &env::Env,
 ];
 
+/// Formats and dialects that no extension stands for. A stored file in one of them stays an ordinary
+/// file beside its `FILE.keys`, and no name in the mount changes its meaning when one is added.
+pub static CONFIG_FORMATS: &[&dyn Format] = &[];
+
 /// The views that directory listings show for every hash.
 pub static LISTED_VIEWS: &[&dyn Format] = &[&json::Json, &yaml::Yaml, &bin::Bin];
 
 pub fn by_extension(extension: &str) -> Option<&'static dyn Format> {
     FORMATS.iter().copied().find(|format| format.extensions().iter().any(|own| own.eq_ignore_ascii_case(extension)))
+}
+
+pub fn all() -> impl Iterator<Item = &'static dyn Format> {
+    FORMATS.iter().chain(CONFIG_FORMATS).copied()
+}
+
+/// The format or dialect that a flag names.
+pub fn by_name(name: &str) -> Option<&'static dyn Format> {
+    all().find(|format| format.extensions().iter().any(|own| own.eq_ignore_ascii_case(name)))
 }
 
 pub fn by_signature(head: &[u8]) -> Option<&'static dyn Format> {

@@ -96,7 +96,7 @@ impl Journal {
         let (bytes, numbers) = (base.document.bytes().to_vec(), Numbers::of(&base.value));
         if let Err(error) = records.append(&Record::Base {
             file: file.as_os_str().as_bytes().into(),
-            codec: codec.to_string(),
+            codec: codec.to_record(),
             bytes,
             numbers,
         }) {
@@ -156,7 +156,7 @@ impl Journal {
             journal.abandoned()?;
             std::fs::remove_file(staged).in_file(staged)?;
         }
-        let codec = Codec::parse(codec).in_file(path)?;
+        let codec = Codec::from_record(codec).in_file(path)?;
         let mut base = Version::new(codec.open(bytes.clone().into(), keyring).in_file(path)?);
         numbers.restore(&mut base.value);
         let mut contents = Contents::clean(base);

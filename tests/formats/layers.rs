@@ -52,6 +52,25 @@ fn gzip_and_zstd_agree_both_ways_and_every_member_counts() {
 }
 
 #[test]
+fn padded_gzip_and_zstd_with_a_long_window_open() {
+    let gzipped = run("gzip", &[], TEXT);
+    let long = |flag| run("sh", &["-c", "cat | zstd $0", flag], TEXT);
+    for (codec, file) in [
+        ("json.gz", [gzipped.as_slice(), &[0; 10240]].concat()),
+        ("json.zst", long("--long=28")),
+        ("json.zst", long("--long=31")),
+    ] {
+        let document = Codec::parse(codec).unwrap().open(file.into(), &Keyring::default()).unwrap();
+        assert_eq!(*document.value(), json(r#"{"a": 1}"#));
+    }
+    // A commit would drop what follows the padding.
+    assert_refused(
+        change("json.gz", &[gzipped.as_slice(), b"\0\0 more data"].concat(), &Keyring::default()),
+        "not a whole",
+    );
+}
+
+#[test]
 fn long_content_is_read_whole_up_to_the_limit() {
     for (program, layer) in [("gzip", Layer::Gzip), ("zstd", Layer::Zstd)] {
         let mebibyte = run(program, &[], &vec![b' '; 1 << 20]);

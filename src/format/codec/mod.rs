@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 pub use self::keyring::Keyring;
 use self::layer::Layer;
-use super::{Bytes, Document, Format, registry};
+use super::text::Charset;
+use super::{Bytes, Document, Format, PrefixCheck, registry};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::value::{Delta, Value};
@@ -18,37 +19,57 @@ pub struct Codec {
     pub format: &'static dyn Format,
     /// Innermost first.
     pub layers: Vec<Layer>,
+    /// The encoding that was named for its text.
+    pub charset: Option<Charset>,
 }
 
 impl Codec {
     pub fn plain(format: &'static dyn Format) -> Self {
-        Self { format, layers: Vec::new() }
+        Self { format, layers: Vec::new(), charset: None }
     }
 
     /// Splits `app.json.gz` into `app` and its codec.
     pub fn split_name(name: &str) -> Option<(&str, Self)> {
-        let mut layers = Vec::new();
-        let mut rest = name;
-        loop {
-            let (stem, extension) = rest.rsplit_once('.')?;
-            if let Some(format) = registry::by_extension(extension) {
-                return Some((stem, Self { format, layers }));
-            }
-            layers.insert(0, Layer::by_extension(extension)?);
-            rest = stem;
-        }
+        let (rest, layers) = Layer::split_name(name);
+        let (stem, extension) = rest.rsplit_once('.')?;
+        Some((stem, Self { layers, ..Self::plain(registry::by_extension(extension)?) }))
     }
 
-    /// Reads a format as a flag gives it: `yaml`, `json.gz`.
+    /// Reads a format or dialect as a flag gives it: `yaml`, `json.gz`, `systemd`.
     pub fn parse(name: &str) -> Result<Self> {
-        let dotted = format!(".{}", name.trim_start_matches('.'));
-        Self::split_name(&dotted).filter(|(stem, _)| stem.is_empty()).map(|(_, codec)| codec).ok_or_else(|| {
-            let names: Vec<&str> = registry::FORMATS.iter().map(|format| format.name()).collect();
+        let (format, layers) = Layer::split_name(name.trim_start_matches('.'));
+        let format = registry::by_name(format).ok_or_else(|| {
+            let names: Vec<&str> = registry::all().map(|format| format.name()).collect();
             Error::invalid(format!(
                 "{name} is not a format; use one of {}, with .gz, .zst or .age after it if wanted",
                 names.join(", ")
             ))
+        })?;
+        Ok(Self { layers, ..Self::plain(format) })
+    }
+
+    /// As `parse`, for a codec that a file's extension can stand for.
+    pub fn parse_extension(name: &str) -> Result<Self> {
+        let codec = Self::parse(name)?;
+        registry::by_extension(codec.format.name()).map(|_| codec).ok_or_else(|| {
+            Error::invalid(format!("a file in {name} is an ordinary file; write one, and use FILE.keys for its keys"))
         })
+    }
+
+    /// The name and the encoding, for `from_record` to read back.
+    pub(crate) fn to_record(&self) -> String {
+        self.charset.map_or_else(|| self.to_string(), |charset| format!("{self};{}", charset.to_record()))
+    }
+
+    pub(crate) fn from_record(record: &str) -> Result<Self> {
+        let Some((name, charset)) = record.split_once(';') else { return Self::parse(record) };
+        Ok(Self { charset: Some(Charset::from_record(charset)?), ..Self::parse(name)? })
+    }
+
+    /// The second byte of an East Asian character can look like a backslash, so such text is
+    /// checked only once it is whole.
+    pub fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
+        self.format.prefix_check().filter(|_| self.layers.is_empty() && self.charset.is_none())
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -58,7 +79,7 @@ impl Codec {
     pub fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         limits::check_size(bytes.len() as u64)?;
         if self.layers.is_empty() {
-            return self.format.open(bytes, keyring);
+            return self.format.open_in(bytes, self.charset, keyring);
         }
         let mut wrappings = Vec::new();
         let mut plain = bytes;
@@ -68,7 +89,7 @@ impl Codec {
                 plain = layer.unwrap(&plain, keyring)?.into();
             }
         }
-        let inner = self.format.open(plain, keyring)?;
+        let inner = self.format.open_in(plain, self.charset, keyring)?;
         Ok(Arc::new(Layered { codec: self.clone(), keyring: keyring.clone(), wrappings, inner }))
     }
 
@@ -98,7 +119,7 @@ impl Codec {
 
 impl PartialEq for Codec {
     fn eq(&self, other: &Self) -> bool {
-        self.format.name() == other.format.name() && self.layers == other.layers
+        self.format.name() == other.format.name() && self.layers == other.layers && self.charset == other.charset
     }
 }
 

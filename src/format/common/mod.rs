@@ -1,5 +1,6 @@
 //! What several formats use: text encodings, walking and splicing an edit, and stand-ins in views.
 
+mod charset;
 pub(super) mod slots;
 pub(super) mod splices;
 pub mod text;

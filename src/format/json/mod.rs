@@ -22,7 +22,7 @@ use self::edit::Editor;
 use self::index::Node;
 use self::layout::Style;
 use self::scan::{Next, Scanner};
-use super::text::{DecodedText, Encoding};
+use super::text::{Charset, DecodedText};
 use super::{Bytes, Document, Format, Keyring, PrefixCheck};
 use crate::error::Result;
 use crate::limits;
@@ -35,8 +35,12 @@ impl Format for Json {
         &["json"]
     }
 
-    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        let text = DecodedText::decode(&bytes)?;
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open_in(bytes, None, keyring)
+    }
+
+    fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        let text = DecodedText::decode_in(&bytes, charset)?;
         let outline = index::validate(text.as_str())?;
         let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, root));
         Ok(JsonDocument::shared(bytes, text, outline.root, value, outline.duplicate_warnings))
@@ -141,8 +145,8 @@ impl Document for JsonDocument {
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let (encoding, escapes_all) = (self.text.encoding, LazyCell::new(|| prefers_escapes(self.text.as_str())));
         match self.edit_escaping(delta, &|character| *escapes_all || !encoding.can_hold(character)) {
-            // Some Windows-1252 text would read back as UTF-8, which escapes never do.
-            Err(_) if encoding == Encoding::Windows1252 => self.edit_escaping(delta, &|_| true),
+            // Some legacy text would read back as UTF-8, which escapes never do.
+            Err(_) if encoding.is_legacy() => self.edit_escaping(delta, &|_| true),
             edited => edited,
         }
     }

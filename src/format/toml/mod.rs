@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use self::tree::Tree;
 use self::write::{Writer, as_stored, as_table, check_number};
-use super::text::{DecodedText, Encoding};
+use super::text::{Charset, DecodedText};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -27,8 +27,12 @@ impl Format for Toml {
         &["toml"]
     }
 
-    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        let text = DecodedText::decode(&bytes)?;
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open_in(bytes, None, keyring)
+    }
+
+    fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        let text = DecodedText::decode_in(&bytes, charset)?;
         Ok(Arc::new(TomlDocument::parse(bytes, text)?))
     }
 
@@ -119,8 +123,8 @@ impl Document for TomlDocument {
             matches!(delta, Delta::Replace(_)).then(|| diff(&self.value, &wanted).unwrap_or(Delta::Map(vec![])));
         let (delta, encoding) = (by_key.as_ref().unwrap_or(delta), self.text.encoding);
         let next = match self.spliced(delta, &|character| !encoding.can_hold(character)) {
-            // Some Windows-1252 text would read back as UTF-8, which escapes never do.
-            Err(_) if encoding == Encoding::Windows1252 => self.spliced(delta, &|_| true),
+            // Some legacy text would read back as UTF-8, which escapes never do.
+            Err(_) if encoding.is_legacy() => self.spliced(delta, &|_| true),
             next => next,
         }?;
         if next.value != wanted {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use self::layout::{Editor, Layout, Node};
 use self::tree::{Element, Tree};
 use super::splices::Splices;
-use super::text::{DecodedText, Encoding};
+use super::text::{Charset, DecodedText};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};
 use crate::value::{Delta, Map, Text, Value, diff};
@@ -27,8 +27,12 @@ impl Format for Xml {
         &["xml"]
     }
 
-    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        Ok(Arc::new(XmlDocument::open(bytes)?))
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open_in(bytes, None, keyring)
+    }
+
+    fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        Ok(Arc::new(XmlDocument::open(bytes, charset)?))
     }
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
@@ -65,7 +69,7 @@ fn sole_entry(value: &Value) -> Option<(&Text, &Value)> {
 fn as_plain_file(value: &Value) -> Option<XmlDocument> {
     let (name, content) = sole_entry(value).filter(|(_, content)| content.children().next().is_some())?;
     let bytes = file(&plain::node(name, content, 0).ok()?);
-    XmlDocument::open(bytes.into()).ok().filter(|document| document.value == *value)
+    XmlDocument::open(bytes.into(), None).ok().filter(|document| document.value == *value)
 }
 
 struct XmlDocument {
@@ -77,8 +81,8 @@ struct XmlDocument {
 }
 
 impl XmlDocument {
-    fn open(bytes: Bytes) -> Result<Self> {
-        let text = DecodedText::decode(&bytes)?;
+    fn open(bytes: Bytes, charset: Option<Charset>) -> Result<Self> {
+        let text = DecodedText::decode_in(&bytes, charset)?;
         let tree = tree::parse(&text)?;
         let value = match &tree.root {
             None => Value::empty_map(),
@@ -94,7 +98,7 @@ impl XmlDocument {
         let layout = Layout {
             newline: self.text.newline(),
             indent_step: first_indent.unwrap_or(Layout::NEW_FILE.indent_step),
-            is_narrow: self.tree.is_narrow || self.text.encoding == Encoding::Windows1252,
+            is_narrow: self.tree.is_narrow || self.text.encoding.is_legacy(),
         };
         Editor { source, layout, splices: Splices::default() }
     }
@@ -134,7 +138,7 @@ impl Document for XmlDocument {
             plain::edit(&mut editor, root, name, old, new).map_err(|error| error.under(name))?;
         }
         let (bytes, _) = self.text.successor(editor.splices.apply(self.text.as_str())?)?;
-        Ok(Arc::new(Self::open(bytes)?))
+        Ok(Arc::new(Self::open(bytes, self.text.encoding.named())?))
     }
 
     fn warnings(&self) -> &[String] {

@@ -142,11 +142,13 @@ impl Parser<'_> {
         let is_unicode = label.is_empty() || declared.is_some_and(|name| name.starts_with("UTF-"));
         self.tree.is_narrow = !is_unicode;
         let agrees = match actual {
-            Encoding::Windows1252 => label.is_empty() || declared == Some("windows-1252"),
+            Encoding::Legacy(charset) if !self.source.is_ascii() => {
+                label.is_empty() || declared == Some(charset.name())
+            }
             _ => is_unicode || self.source.is_ascii(),
         };
         let cause =
-            "the text is not in its declared encoding, or that is not UTF-8, UTF-16 or Latin-1; save it as UTF-8";
+            "the text is not in its declared encoding, or that needs --encoding; correct the one or give the other";
         if agrees { Ok(()) } else { Err(Error::invalid(cause)) }
     }
 

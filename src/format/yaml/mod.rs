@@ -17,7 +17,7 @@ use std::sync::Arc;
 use self::edit::Edited;
 use self::tree::Tree;
 use self::write::{Style, Writer};
-use super::text::DecodedText;
+use super::text::{Charset, DecodedText};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::Result;
 use crate::limits::check_size;
@@ -33,8 +33,12 @@ impl Format for Yaml {
         &["yaml", "yml"]
     }
 
-    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
-        let (text, parsed) = decode(&bytes)?;
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open_in(bytes, None, keyring)
+    }
+
+    fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        let (text, parsed) = decode(&bytes, charset)?;
         Ok(Arc::new(YamlDocument::new(bytes, text, parsed)))
     }
 
@@ -54,12 +58,12 @@ pub fn encode_document(value: &Value, out: &mut Vec<u8>) -> Result<()> {
 
 /// The value of each document; none for text that is empty or only comments.
 pub fn decode_documents(bytes: &[u8]) -> Result<Vec<Value>> {
-    Ok(decode(&Bytes::copy_from_slice(bytes))?.1.documents)
+    Ok(decode(&Bytes::copy_from_slice(bytes), None)?.1.documents)
 }
 
-fn decode(bytes: &Bytes) -> Result<(DecodedText, read::Parsed)> {
+fn decode(bytes: &Bytes, charset: Option<Charset>) -> Result<(DecodedText, read::Parsed)> {
     check_size(bytes.len() as u64)?;
-    let text = DecodedText::decode(bytes)?;
+    let text = DecodedText::decode_in(bytes, charset)?;
     let parsed = lenient::parse(text.as_str()).map_err(|fault| fault.located(text.as_str()))?;
     Ok((text, parsed))
 }
@@ -101,7 +105,7 @@ impl Document for YamlDocument {
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let Edited { text, parsed, is_one_way } = edit::apply(&self.text, &self.tree, &self.value, delta)?;
         if let Some(earlier) = self.earlier.as_ref().filter(|earlier| earlier.value == parsed.value()) {
-            return Yaml.open(earlier.bytes.clone(), &Keyring::default());
+            return Yaml.open_in(earlier.bytes.clone(), self.text.encoding.named(), &Keyring::default());
         }
         let (bytes, text) = self.text.successor(text)?;
         check_size(bytes.len() as u64)?;

@@ -5,7 +5,7 @@ mod age;
 use std::io::{self, Read, Write};
 
 use flate2::Compression;
-use flate2::bufread::MultiGzDecoder;
+use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
 
 use crate::error::{Error, Result};
@@ -14,6 +14,9 @@ use crate::limits;
 
 /// Longer content is measured before it is kept, so that refusing a bomb takes no more than this.
 const UNMEASURED_BYTES: u64 = 16 << 20;
+/// As `zstd --long=31` writes. The window is only reserved: no more of it is touched than the
+/// content fills, and that is limited.
+const MAX_ZSTD_WINDOW_LOG: u32 = if usize::BITS > 32 { 31 } else { 30 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layer {
@@ -25,6 +28,18 @@ pub enum Layer {
 impl Layer {
     pub fn by_extension(extension: &str) -> Option<Self> {
         [Self::Gzip, Self::Zstd, Self::Age].into_iter().find(|layer| layer.extension().eq_ignore_ascii_case(extension))
+    }
+
+    /// Splits `app.json.gz.age` into `app.json` and its layers, innermost first.
+    pub fn split_name(mut name: &str) -> (&str, Vec<Self>) {
+        let mut layers = Vec::new();
+        while let Some((stem, extension)) = name.rsplit_once('.')
+            && let Some(layer) = Self::by_extension(extension)
+        {
+            layers.insert(0, layer);
+            name = stem;
+        }
+        (name, layers)
     }
 
     pub fn by_signature(head: &[u8]) -> Option<Self> {
@@ -45,8 +60,11 @@ impl Layer {
 
     pub fn unwrap(self, wrapped: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
         match self {
-            Self::Gzip => self.decompress(|| Ok(MultiGzDecoder::new(wrapped))),
-            Self::Zstd => self.decompress(|| zstd::Decoder::with_buffer(wrapped)),
+            Self::Gzip => self.decompress(|| Ok(GzipMembers(GzDecoder::new(wrapped)))),
+            Self::Zstd => self.decompress(|| {
+                let mut decoder = zstd::Decoder::with_buffer(wrapped)?;
+                decoder.window_log_max(MAX_ZSTD_WINDOW_LOG).map(|()| decoder)
+            }),
             Self::Age => age::decrypt(wrapped, keyring),
         }
     }
@@ -85,5 +103,22 @@ impl Layer {
             start().and_then(|mut decoder| decoder.read_exact(&mut plain)).map_err(damaged)?;
         }
         Ok(plain)
+    }
+}
+
+/// The members of a gzip file, without the zeros that tapes and block devices pad it with.
+struct GzipMembers<'a>(GzDecoder<&'a [u8]>);
+
+impl Read for GzipMembers<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let length = self.0.read(buffer)?;
+            if length > 0 || buffer.is_empty() {
+                return Ok(length);
+            }
+            let rest = *self.0.get_ref();
+            let Some(next) = rest.iter().position(|byte| *byte != 0) else { return Ok(0) };
+            self.0 = GzDecoder::new(&rest[next..]);
+        }
     }
 }
