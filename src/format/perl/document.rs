@@ -9,7 +9,7 @@ use crate::limits;
 use crate::value::{Delta, Value};
 
 /// A value of this type holds the dialect of one file. The default is that of a new file.
-pub trait Syntax: Default + Send + Sync + 'static {
+pub(super) trait Syntax: Default + Send + Sync + 'static {
     const HAS_CLASSES: bool = true;
 
     fn read(bytes: &[u8]) -> Result<(Graph, Self)>;

@@ -11,14 +11,14 @@ use crate::limits;
 use crate::value::{Delta, ListChange, MapChange, Step, Text, Value, diff};
 
 impl Graph {
-    pub fn holding(value: &Value) -> Result<Self> {
+    pub(super) fn holding(value: &Value) -> Result<Self> {
         let mut builder = Builder { graph: Self::default(), habits: Habits::default() };
         builder.graph.root = builder.node(value, None, 0)?;
         Ok(builder.graph)
     }
 
     /// `old` is this graph's value. Every node keeps its id.
-    pub fn edited(&self, old: &Value, delta: &Delta) -> Result<Self> {
+    pub(super) fn edited(&self, old: &Value, delta: &Delta) -> Result<Self> {
         let mut planner = Planner { graph: self, plans: BTreeMap::new() };
         let new_root = planner.gather(self.root, old, delta)?;
         let mut builder = Builder { graph: self.clone(), habits: Habits::of(self) };

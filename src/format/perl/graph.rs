@@ -6,34 +6,34 @@ use crate::error::{Error, Result};
 use crate::limits::{self, Expansion};
 use crate::value::{List, Map, Step, Text, Value};
 
-pub type Id = usize;
+pub(super) type Id = usize;
 
-pub const CYCLE: &str = "a reference to something that contains it (a cycle)";
-pub const CODE: &str = "a code reference";
-pub const GLOB: &str = "a glob or file handle";
-pub const REGEXP: &str = "a regular expression";
-pub const SCALAR_REFERENCE: &str = "a reference to a scalar";
-pub const VERSION_STRING: &str = "a version string";
+pub(super) const CYCLE: &str = "a reference to something that contains it (a cycle)";
+pub(super) const CODE: &str = "a code reference";
+pub(super) const GLOB: &str = "a glob or file handle";
+pub(super) const REGEXP: &str = "a regular expression";
+pub(super) const SCALAR_REFERENCE: &str = "a reference to a scalar";
+pub(super) const VERSION_STRING: &str = "a version string";
 
 /// A file names a class once, but a view repeats it for each object.
-pub const MAX_CLASS_BYTES: usize = 1024;
+pub(super) const MAX_CLASS_BYTES: usize = 1024;
 
-pub fn bad_class() -> Error {
+pub(super) fn bad_class() -> Error {
     Error::invalid("the class is not a name that a Perl package can have")
 }
 
-pub fn unsupported(what: &str) -> Error {
+pub(super) fn unsupported(what: &str) -> Error {
     Error::invalid(format!("{what} cannot be shown as data; store only hashes, arrays, strings and numbers"))
 }
 
 #[derive(Clone, Default)]
-pub struct Graph {
+pub(super) struct Graph {
     nodes: Vec<Node>,
-    pub root: Id,
+    pub(super) root: Id,
 }
 
 #[derive(Clone)]
-pub enum Node {
+pub(super) enum Node {
     Scalar(Scalar),
     Container(Container),
     /// Refused by `Graph::value`, which knows the key even where a format puts it after the value.
@@ -41,41 +41,41 @@ pub enum Node {
 }
 
 #[derive(Clone, Default)]
-pub struct Container {
-    pub is_hash: bool,
-    pub class: Option<Name>,
-    pub slots: Vec<Slot>,
+pub(super) struct Container {
+    pub(super) is_hash: bool,
+    pub(super) class: Option<Name>,
+    pub(super) slots: Vec<Slot>,
 }
 
 #[derive(Clone)]
-pub struct Slot {
+pub(super) struct Slot {
     /// Empty in an array.
-    pub key: Name,
-    pub target: Id,
+    pub(super) key: Name,
+    pub(super) target: Id,
     /// The slot's index in the file that was read, where a syntax keeps notes on it.
-    pub origin: Option<usize>,
+    pub(super) origin: Option<usize>,
 }
 
 impl Container {
-    pub fn new(is_hash: bool, class: Option<Name>) -> Self {
+    pub(super) fn new(is_hash: bool, class: Option<Name>) -> Self {
         Self { is_hash, class, slots: Vec::new() }
     }
 
     /// Adds a slot that was read from the file.
-    pub fn push(&mut self, key: Name, target: Id) {
+    pub(super) fn push(&mut self, key: Name, target: Id) {
         self.slots.push(Slot { key, target, origin: Some(self.slots.len()) });
     }
 
-    pub fn step(&self, index: usize) -> Step {
+    pub(super) fn step(&self, index: usize) -> Step {
         if self.is_hash { Step::Key(self.slots[index].key.text.clone()) } else { Step::Item(index as u64) }
     }
 
-    pub fn class_text(&self) -> Option<&Text> {
+    pub(super) fn class_text(&self) -> Option<&Text> {
         self.class.as_ref().map(|class| &class.text)
     }
 
     /// Calls `visit` for each slot and names the slot in its error.
-    pub fn try_each<'a>(&'a self, mut visit: impl FnMut(usize, &'a Slot) -> Result<()>) -> Result<()> {
+    pub(super) fn try_each<'a>(&'a self, mut visit: impl FnMut(usize, &'a Slot) -> Result<()>) -> Result<()> {
         let mut slots = self.slots.iter().enumerate();
         slots.try_for_each(|(index, slot)| visit(index, slot).map_err(|error| error.under(self.step(index))))
     }
@@ -83,11 +83,11 @@ impl Container {
 
 impl Node {
     /// Whether Perl holds it by reference.
-    pub fn is_reference(&self) -> bool {
+    pub(super) fn is_reference(&self) -> bool {
         !matches!(self, Self::Scalar(Scalar { class: None, .. }))
     }
 
-    pub fn class(&self) -> Option<Name> {
+    pub(super) fn class(&self) -> Option<Name> {
         match self {
             Self::Scalar(scalar) => scalar.class.map(|class| Name::from_bytes(class.as_bytes())),
             Self::Container(container) => container.class.clone(),
@@ -111,21 +111,21 @@ impl std::ops::IndexMut<Id> for Graph {
 }
 
 impl Graph {
-    pub fn add(&mut self, node: Node) -> Id {
+    pub(super) fn add(&mut self, node: Node) -> Id {
         self.nodes.push(node);
         self.nodes.len() - 1
     }
 
     /// An id for a container that is still being read.
-    pub fn reserve(&mut self) -> Id {
+    pub(super) fn reserve(&mut self) -> Id {
         self.add(Node::Unsupported(CYCLE))
     }
 
-    pub fn nodes(&self) -> &[Node] {
+    pub(super) fn nodes(&self) -> &[Node] {
         &self.nodes
     }
 
-    pub fn container(&self, id: Id) -> Option<&Container> {
+    pub(super) fn container(&self, id: Id) -> Option<&Container> {
         match &self.nodes[id] {
             Node::Container(container) => Some(container),
             _ => None,
@@ -133,7 +133,7 @@ impl Graph {
     }
 
     /// How many slots hold each node, among those that `counts` accepts by container and slot.
-    pub fn uses(&self, counts: impl Fn(Id, &Slot) -> bool) -> Vec<u32> {
+    pub(super) fn uses(&self, counts: impl Fn(Id, &Slot) -> bool) -> Vec<u32> {
         let mut uses = vec![0; self.nodes.len()];
         let mut seen = vec![false; self.nodes.len()];
         let mut pending = vec![self.root];
@@ -149,7 +149,7 @@ impl Graph {
     }
 
     /// The data with every shared reference written out.
-    pub fn value(&self) -> Result<Value> {
+    pub(super) fn value(&self) -> Result<Value> {
         let (uses, visits) = (self.uses(|_, _| true), Default::default());
         Ok(Unfolding { graph: self, uses, visits, expansion: Expansion::default() }.node(self.root, 0)?.value)
     }

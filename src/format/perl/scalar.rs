@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::value::{List, Map, Text, Value};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum StringKind {
+pub(super) enum StringKind {
     /// ASCII, or not a string: it says nothing of how the program keeps other text.
     #[default]
     Plain,
@@ -20,7 +20,7 @@ pub enum StringKind {
 
 impl StringKind {
     /// This kind if `text` reads back the same from it, else characters.
-    pub fn fitted_to(self, text: &str) -> Self {
+    pub(super) fn fitted_to(self, text: &str) -> Self {
         let is_latin1 = || latin1_bytes(text).is_some_and(|bytes| kind_of_bytes(&bytes) == Some(Self::Latin1Bytes));
         match self {
             Self::Wide => self,
@@ -37,11 +37,11 @@ impl StringKind {
     }
 }
 
-pub fn latin1_bytes(text: &str) -> Option<Vec<u8>> {
+pub(super) fn latin1_bytes(text: &str) -> Option<Vec<u8>> {
     text.chars().map(|character| u8::try_from(character).ok()).collect()
 }
 
-pub fn latin1_text(bytes: &[u8]) -> Text {
+pub(super) fn latin1_text(bytes: &[u8]) -> Text {
     bytes.iter().map(|&byte| char::from(byte)).collect()
 }
 
@@ -58,42 +58,42 @@ fn kind_of_bytes(bytes: &[u8]) -> Option<StringKind> {
     (bytes.iter().all(is_printable) && accented <= (bytes.len() / 3).max(3)).then_some(StringKind::Latin1Bytes)
 }
 
-pub fn not_unicode() -> Error {
+pub(super) fn not_unicode() -> Error {
     Error::invalid("a string holds characters that are not Unicode; store it as bytes in Perl")
 }
 
 /// A hash key or a class.
 #[derive(Clone, Default)]
-pub struct Name {
-    pub text: Text,
-    pub kind: StringKind,
-    pub span: Span,
+pub(super) struct Name {
+    pub(super) text: Text,
+    pub(super) kind: StringKind,
+    pub(super) span: Span,
 }
 
 impl Name {
-    pub fn new(text: impl Into<Text>, kind: StringKind) -> Self {
+    pub(super) fn new(text: impl Into<Text>, kind: StringKind) -> Self {
         Self { text: text.into(), kind, span: Span::default() }
     }
 
     /// A name must be text, so whatever is not UTF-8 is Latin-1.
-    pub fn from_bytes(bytes: &[u8]) -> Self {
+    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
         match std::str::from_utf8(bytes) {
             Ok(text) => Self::new(text, StringKind::Utf8Bytes.fitted_to(text)),
             Err(_) => Self::new(latin1_text(bytes), StringKind::Latin1Bytes),
         }
     }
 
-    pub fn from_utf8(bytes: &[u8]) -> Result<Self> {
+    pub(super) fn from_utf8(bytes: &[u8]) -> Result<Self> {
         Ok(Self::new(std::str::from_utf8(bytes).map_err(|_| not_unicode())?, StringKind::Wide))
     }
 
     /// UTF-8 for a wide name.
-    pub fn bytes(&self) -> Cow<'_, [u8]> {
+    pub(super) fn bytes(&self) -> Cow<'_, [u8]> {
         self.kind.encode(&self.text)
     }
 }
 
-pub const JSON_BOOLEAN: &str = "JSON::PP::Boolean";
+pub(super) const JSON_BOOLEAN: &str = "JSON::PP::Boolean";
 const BOOLEAN_CLASSES: [&str; 7] = [
     JSON_BOOLEAN,
     "JSON::XS::Boolean",
@@ -105,20 +105,20 @@ const BOOLEAN_CLASSES: [&str; 7] = [
 ];
 
 #[derive(Clone, Default)]
-pub struct Scalar {
-    pub value: Value,
-    pub kind: StringKind,
+pub(super) struct Scalar {
+    pub(super) value: Value,
+    pub(super) kind: StringKind,
     /// For a boolean that is a reference to a blessed 1 or 0.
-    pub class: Option<&'static str>,
-    pub span: Span,
+    pub(super) class: Option<&'static str>,
+    pub(super) span: Span,
 }
 
 impl Scalar {
-    pub fn new(value: Value) -> Self {
+    pub(super) fn new(value: Value) -> Self {
         Self { value, ..Self::default() }
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Self {
+    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
         match kind_of_bytes(bytes) {
             Some(_) => Name::from_bytes(bytes).into(),
             None => Self::new(Value::Bytes(bytes.into())),
@@ -126,7 +126,7 @@ impl Scalar {
     }
 
     /// The boolean that a reference to this scalar is when blessed into `class`, if it is one.
-    pub fn blessed(&self, class: &str) -> Option<Self> {
+    pub(super) fn blessed(&self, class: &str) -> Option<Self> {
         let class = BOOLEAN_CLASSES.into_iter().find(|known| *known == class)?;
         let flag = match self.bytes().as_ref() {
             b"1" => true,
@@ -137,7 +137,7 @@ impl Scalar {
     }
 
     /// What Perl has when it uses the scalar as a string; UTF-8 for a wide one.
-    pub fn bytes(&self) -> Cow<'_, [u8]> {
+    pub(super) fn bytes(&self) -> Cow<'_, [u8]> {
         match &self.value {
             Value::String(text) => self.kind.encode(text),
             other => Cow::Borrowed(perl_text(other)),
@@ -151,7 +151,7 @@ impl From<Name> for Scalar {
     }
 }
 
-pub fn perl_text(value: &Value) -> &[u8] {
+pub(super) fn perl_text(value: &Value) -> &[u8] {
     match (value, value.scalar_bytes()) {
         (Value::Bool(flag), _) => [b"0", b"1"][usize::from(*flag)],
         (Value::Float(_), b"inf") => b"Inf",
@@ -162,7 +162,7 @@ pub fn perl_text(value: &Value) -> &[u8] {
 }
 
 /// `value` with strings for its dates and for the numbers that `is_held` rejects.
-pub fn with_string_stand_ins(value: &Value, is_held: fn(&Value) -> bool) -> Value {
+pub(super) fn with_string_stand_ins(value: &Value, is_held: fn(&Value) -> bool) -> Value {
     let class = value.class().cloned();
     let convert = |child| with_string_stand_ins(child, is_held);
     match value {

@@ -8,7 +8,7 @@ const PRIVATE: &str = ":private";
 /// Added only to a public name that would otherwise read as one of the others.
 const PUBLIC: &str = ":public";
 
-pub fn is_class_name(name: &str) -> bool {
+pub(super) fn is_class_name(name: &str) -> bool {
     let is_allowed = |character: char| character.is_ascii_alphanumeric() || "_\\".contains(character);
     !name.is_empty() && !name.starts_with('\\') && name.chars().all(|one| is_allowed(one) || !one.is_ascii())
 }
@@ -26,7 +26,7 @@ fn looks_scoped(name: &str) -> bool {
     split_key(name.trim_end_matches(PUBLIC)).is_some()
 }
 
-pub fn key_of_property(property: &str) -> Cow<'_, str> {
+pub(super) fn key_of_property(property: &str) -> Cow<'_, str> {
     match property.strip_prefix('\0').and_then(|rest| rest.split_once('\0')) {
         Some(("*", name)) => format!("{name}{PROTECTED}").into(),
         Some((class, name)) if is_class_name(class) => format!("{name}:{class}{PRIVATE}").into(),
@@ -35,7 +35,7 @@ pub fn key_of_property(property: &str) -> Cow<'_, str> {
     }
 }
 
-pub fn property_of_key(key: &str) -> Cow<'_, str> {
+pub(super) fn property_of_key(key: &str) -> Cow<'_, str> {
     match split_key(key) {
         Some((scope, name)) => format!("\0{scope}\0{name}").into(),
         None => key.strip_suffix(PUBLIC).filter(|name| looks_scoped(name)).unwrap_or(key).into(),
@@ -43,6 +43,6 @@ pub fn property_of_key(key: &str) -> Cow<'_, str> {
 }
 
 /// The integer that PHP makes of this array key, if it does.
-pub fn integer_key(key: &str) -> Option<i64> {
+pub(super) fn integer_key(key: &str) -> Option<i64> {
     key.parse().ok().filter(|number: &i64| number.to_string() == key)
 }

@@ -10,29 +10,29 @@ use crate::limits::{self, Expansion};
 use crate::value::{List, Map, Text, Value};
 
 #[derive(Default)]
-pub struct Graph {
+pub(super) struct Graph {
     /// In reading order, so the root is first.
-    pub cells: Vec<Cell>,
+    pub(super) cells: Vec<Cell>,
     /// Where the root ends; only white space follows.
-    pub end: usize,
-    pub latin1_names: HashSet<Text>,
+    pub(super) end: usize,
+    pub(super) latin1_names: HashSet<Text>,
     /// Classes that PHP would refuse, as Perl's PHP::Serialization writes them.
-    pub foreign_classes: HashSet<Text>,
+    pub(super) foreign_classes: HashSet<Text>,
 }
 
 /// One PHP variable.
 #[derive(Default)]
-pub struct Cell {
-    pub number: usize,
+pub(super) struct Cell {
+    pub(super) number: usize,
     /// The whole value, or a container's bytes up to and with its `{`.
-    pub span: Range<usize>,
-    pub value: Value,
-    pub kind: Kind,
+    pub(super) span: Range<usize>,
+    pub(super) value: Value,
+    pub(super) kind: Kind,
     size: Size,
 }
 
 #[derive(Default)]
-pub enum Kind {
+pub(super) enum Kind {
     /// Still being read, so a reference to it is a cycle.
     #[default]
     Open,
@@ -45,17 +45,17 @@ pub enum Kind {
     Alias(usize),
 }
 
-pub struct Entry {
-    pub key: Range<usize>,
-    pub cell: usize,
+pub(super) struct Entry {
+    pub(super) key: Range<usize>,
+    pub(super) cell: usize,
 }
 
 /// What a `C:` object's own format does to the numbering of the file around it.
 #[derive(Clone, Copy)]
-pub struct Payload {
+pub(super) struct Payload {
     /// How many numbers it uses up, if that can be told.
-    pub numbers: Option<usize>,
-    pub has_references: bool,
+    pub(super) numbers: Option<usize>,
+    pub(super) has_references: bool,
 }
 
 /// What a value amounts to with its references written out.
@@ -66,7 +66,7 @@ struct Size {
     depth: usize,
 }
 
-pub fn parse(bytes: &[u8]) -> Result<Graph> {
+pub(super) fn parse(bytes: &[u8]) -> Result<Graph> {
     let mut parser = Parser { input: Input { bytes, at: 0 }, ..Parser::default() };
     if bytes.trim_ascii().is_empty() {
         return Ok(parser.graph);
@@ -176,7 +176,7 @@ fn float(text: &str) -> Option<Value> {
 }
 
 impl Payload {
-    pub fn examine(payload: &[u8]) -> Self {
+    pub(super) fn examine(payload: &[u8]) -> Self {
         let has_references = payload.windows(4).any(|four| matches!(four, [b';', b'r' | b'R', b':', b'0'..=b'9']))
             || matches!(payload, [b'r' | b'R', b':', b'0'..=b'9', ..]);
         Self { numbers: Self::numbers(payload, 0), has_references }

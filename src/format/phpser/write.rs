@@ -12,14 +12,14 @@ use crate::format::slots::{self, Slot};
 use crate::limits;
 use crate::value::{Delta, ListChange, MapChange, Text, Value, portable};
 
-pub fn encode(value: &Value) -> Result<Vec<u8>> {
+pub(super) fn encode(value: &Value) -> Result<Vec<u8>> {
     let (graph, plan) = (Graph::default(), Plan::default());
     let mut writer = Writer::new(&[], &graph, &plan);
     writer.new_cell(value, 0)?;
     Ok(writer.out)
 }
 
-pub fn edit(old: &[u8], graph: &Graph, delta: &Delta) -> Result<Vec<u8>> {
+pub(super) fn edit(old: &[u8], graph: &Graph, delta: &Delta) -> Result<Vec<u8>> {
     let mut plan = Plan::default();
     plan.add(graph, 0, delta)?;
     let mut writer = Writer::new(old, graph, &plan);
@@ -28,7 +28,7 @@ pub fn edit(old: &[u8], graph: &Graph, delta: &Delta) -> Result<Vec<u8>> {
 }
 
 /// Whether PHP can load `value` as an object. Other objects become arrays with `__CLASS__`.
-pub fn is_object(value: &Value) -> bool {
+pub(super) fn is_object(value: &Value) -> bool {
     let Value::Map(map) = value else { return false };
     map.class().is_some_and(|class| names::is_class_name(class)) && map.iter().all(|(key, _)| !key.starts_with('\0'))
 }

@@ -8,20 +8,20 @@ use crate::value::Value;
 const ESCAPES: [(u8, u8); 7] =
     [(b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'f', 0x0C), (b'b', 0x08), (b'a', 0x07), (b'e', 0x1B)];
 
-pub enum Quoted {
+pub(super) enum Quoted {
     Bytes(Vec<u8>),
     Characters(String),
 }
 
 impl Quoted {
-    pub fn name(self) -> Name {
+    pub(super) fn name(self) -> Name {
         match self {
             Self::Bytes(bytes) => Name::from_bytes(&bytes),
             Self::Characters(text) => Name::new(text, StringKind::Wide),
         }
     }
 
-    pub fn scalar(self) -> Scalar {
+    pub(super) fn scalar(self) -> Scalar {
         match self {
             Self::Bytes(bytes) => Scalar::from_bytes(&bytes),
             characters => characters.name().into(),
@@ -30,7 +30,7 @@ impl Quoted {
 }
 
 /// Reads the string that starts at the cursor with either quote.
-pub fn read_quoted(cursor: &mut Cursor) -> Result<Quoted> {
+pub(super) fn read_quoted(cursor: &mut Cursor) -> Result<Quoted> {
     let start = cursor.at;
     let quoted = if cursor.byte()? == b'"' { read_double_quoted(cursor) } else { read_single_quoted(cursor) };
     quoted.map_err(|error| match cursor.ran_out {
@@ -101,7 +101,7 @@ fn read_digits(cursor: &mut Cursor, radix: u32, most: usize) -> Result<u32> {
 }
 
 /// Whether Perl can read the number without quotes and keep its value.
-pub fn is_bare_number(value: &Value) -> bool {
+pub(super) fn is_bare_number(value: &Value) -> bool {
     match value {
         Value::Integer(digits) => digits.parse::<i64>().is_ok() || digits.parse::<u64>().is_ok(),
         Value::Float(digits) => digits.parse().is_ok_and(f64::is_finite),
@@ -109,12 +109,12 @@ pub fn is_bare_number(value: &Value) -> bool {
     }
 }
 
-pub fn is_word_byte(byte: u8) -> bool {
+pub(super) fn is_word_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_'
 }
 
 /// Whether Perl reads `key` as itself when it has no quotes.
-pub fn is_bare_key(key: &str) -> bool {
+pub(super) fn is_bare_key(key: &str) -> bool {
     let is_word =
         |word: &str| word.bytes().all(is_word_byte) && word.starts_with(|first: char| !first.is_ascii_digit());
     key.strip_prefix('-').unwrap_or(key).split("::").all(is_word)
@@ -122,7 +122,7 @@ pub fn is_bare_key(key: &str) -> bool {
 }
 
 /// `bytes` is UTF-8 for a wide string.
-pub fn write_quoted(out: &mut Vec<u8>, bytes: &[u8], kind: StringKind, prefer_double: bool) {
+pub(super) fn write_quoted(out: &mut Vec<u8>, bytes: &[u8], kind: StringKind, prefer_double: bool) {
     if kind == StringKind::Wide && !bytes.is_ascii() {
         let escape = |out: &mut Vec<u8>, code: u32| out.extend(format!("\\x{{{code:x}}}").bytes());
         return write_double_quoted(out, String::from_utf8_lossy(bytes).chars().map(u32::from), escape);

@@ -45,7 +45,7 @@ impl Format for Dumper {
 }
 
 /// One line without a variable, as Data::Serializer asks of Data::Dumper.
-pub fn encode_terse(value: &Value) -> Result<Vec<u8>> {
+pub(super) fn encode_terse(value: &Value) -> Result<Vec<u8>> {
     let frame = Frame::New { before: "", after: "" };
     Layout { frame, indent: Indent::None, ..Layout::default() }.encode(value)
 }

@@ -12,7 +12,7 @@ use crate::format::registry::HEAD_BYTES;
 use crate::limits;
 use crate::value::{KeyPath, Step, Text, Value};
 
-pub fn read(bytes: &[u8]) -> Result<(Graph, Layout)> {
+pub(super) fn read(bytes: &[u8]) -> Result<(Graph, Layout)> {
     if bytes.starts_with(b"\xFF\xFE") || bytes.starts_with(b"\xFE\xFF") {
         return Err(Error::invalid("the text is UTF-16, which Data::Dumper does not write; save it as UTF-8"));
     }
@@ -23,7 +23,7 @@ pub fn read(bytes: &[u8]) -> Result<(Graph, Layout)> {
 }
 
 /// The two well-known variables are enough. Other text could be any Perl program, so it must parse.
-pub fn is_start_of_dump(head: &[u8]) -> bool {
+pub(super) fn is_start_of_dump(head: &[u8]) -> bool {
     if head.starts_with(b"$VAR1 = ") || head.starts_with(b"$data = ") {
         return true;
     }

@@ -13,7 +13,7 @@ use crate::value::{KeyPath, Step, Value};
 /// A slot, by its container's id, the container and its index.
 type Place<'a> = (Id, &'a Container, usize);
 
-pub fn write(layout: &Layout, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
+pub(super) fn write(layout: &Layout, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
     let (before, semicolon, end) = match layout.frame {
         Frame::New { before, after } => (before.as_bytes(), after.as_bytes(), &[][..]),
         Frame::Read { before, semicolon, end } => (before.of(source), semicolon.of(source), end.of(source)),

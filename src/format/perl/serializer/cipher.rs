@@ -5,7 +5,7 @@ use cbc::cipher::block_padding::Pkcs7;
 use cbc::cipher::{BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
 use md5::{Digest, Md5};
 
-use super::envelope::{damaged, unknown_step};
+use super::faults::{damaged, unknown_step};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Keyring;
 
@@ -15,7 +15,7 @@ const SALT_BYTES: usize = 8;
 /// Takes the secret, the salt and the data. `None` means that the padding is wrong.
 type Transform = fn(&[u8], &[u8], &[u8]) -> Option<Vec<u8>>;
 
-pub struct Encryption<'a> {
+pub(super) struct Encryption<'a> {
     secret: &'a [u8],
     hex_digest: fn(&[u8]) -> String,
     encrypt: Transform,
@@ -23,7 +23,7 @@ pub struct Encryption<'a> {
 }
 
 impl<'a> Encryption<'a> {
-    pub fn new(cipher: &str, digester: &str, keyring: &'a Keyring) -> Result<Self> {
+    pub(super) fn new(cipher: &str, digester: &str, keyring: &'a Keyring) -> Result<Self> {
         let (encrypt, decrypt): (Transform, Transform) = match cipher.trim_start_matches("Crypt::") {
             "Blowfish" => {
                 (encrypt::<cbc::Encryptor<blowfish::Blowfish>>, decrypt::<cbc::Decryptor<blowfish::Blowfish>>)
@@ -45,7 +45,7 @@ impl<'a> Encryption<'a> {
         Ok(Self { secret: keyring.secret.as_deref().ok_or_else(missing)?, hex_digest, encrypt, decrypt })
     }
 
-    pub fn encrypt(&self, plain: &[u8]) -> Result<Vec<u8>> {
+    pub(super) fn encrypt(&self, plain: &[u8]) -> Result<Vec<u8>> {
         let unavailable = |cause: String| Error::new(ErrorKind::Unavailable, format!("cannot encrypt: {cause}"));
         let mut salt = [0; SALT_BYTES];
         getrandom::fill(&mut salt).map_err(|error| unavailable(error.to_string()))?;
@@ -54,7 +54,7 @@ impl<'a> Encryption<'a> {
         Ok([MAGIC, &salt, &encrypted.ok_or_else(|| unavailable("the cipher refused its key".into()))?].concat())
     }
 
-    pub fn decrypt(&self, data: &[u8]) -> Result<Vec<u8>> {
+    pub(super) fn decrypt(&self, data: &[u8]) -> Result<Vec<u8>> {
         if data.starts_with(b"RandomIV") {
             return Err(unknown_step("header", "RandomIV", "Crypt::CBC 2.17 or later"));
         }

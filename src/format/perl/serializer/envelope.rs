@@ -11,6 +11,7 @@ use flate2::bufread::ZlibDecoder;
 use flate2::write::ZlibEncoder;
 
 use super::cipher::Encryption;
+use super::faults::{damaged, unknown_step};
 use super::payload::{self, Payload};
 use crate::error::{Error, Result};
 use crate::format::{Document, Keyring};
@@ -30,11 +31,6 @@ pub struct Envelope {
     compressor: Text,
 }
 
-/// For a step that the token names and we do not have.
-pub fn unknown_step(step: &str, name: &str, known: &str) -> Error {
-    Error::invalid(format!("the {step} {name} is not supported; write the data again with {known}"))
-}
-
 impl Envelope {
     /// Reads the token that starts `line`. Names that are not supported fail only on use.
     pub fn of_line(line: &[u8]) -> Option<Self> {
@@ -50,14 +46,14 @@ impl Envelope {
     }
 
     /// What `Data::Serializer->new` uses: it encrypts exactly when it is given a secret.
-    pub fn with_defaults(keyring: &Keyring) -> Self {
+    pub(crate) fn with_defaults(keyring: &Keyring) -> Self {
         let (cipher, digester) = if keyring.secret.is_some() { ("Blowfish", "SHA-256") } else { ("", "") };
         let [serializer, cipher, digester, encoding, compressor] =
             ["Data::Dumper", cipher, digester, "hex", ""].map(Text::from);
         Self { serializer, cipher, digester, encoding, compressor }
     }
 
-    pub fn is_encrypted(&self) -> bool {
+    pub(super) fn is_encrypted(&self) -> bool {
         !self.cipher.is_empty()
     }
 
@@ -162,10 +158,6 @@ impl Envelope {
         };
         Ok([self.token().into_bytes(), body].concat())
     }
-}
-
-pub fn damaged(what: &str) -> Error {
-    Error::invalid(format!("{what}; the file is cut off or damaged"))
 }
 
 fn inflate(compressed: &[u8]) -> Result<Vec<u8>> {

@@ -2,21 +2,15 @@
 //! can be inside; the document here opens one and seals each edited version the same way again.
 
 mod cipher;
-mod config_general;
 mod envelope;
-mod freeze_thaw;
+mod faults;
 mod payload;
-mod restricted;
-mod xml_dumper;
-mod xml_simple;
-mod xml_tree;
-mod yaml;
 
 use std::sync::Arc;
 
 pub use envelope::Envelope;
 
-use super::Dumper;
+use super::dumper::Dumper;
 use crate::error::{Error, Result};
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::limits;

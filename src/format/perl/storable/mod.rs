@@ -21,50 +21,50 @@ const NEW_HEADER: &[u8] = b"pst0\x05\x07";
 
 /// The byte that starts each stored item.
 mod code {
-    pub const SEEN_BEFORE: u8 = 0;
-    pub const LONG_BYTES: u8 = 1;
-    pub const ARRAY: u8 = 2;
-    pub const HASH: u8 = 3;
-    pub const REFERENCE: u8 = 4;
-    pub const UNDEF: u8 = 5;
-    pub const NATIVE_INTEGER: u8 = 6;
-    pub const NATIVE_FLOAT: u8 = 7;
-    pub const SMALL_INTEGER: u8 = 8;
-    pub const NETWORK_INTEGER: u8 = 9;
-    pub const BYTES: u8 = 10;
-    pub const TIED_ARRAY: u8 = 11;
-    pub const TIED_SCALAR: u8 = 13;
-    pub const CONSTANT_UNDEF: u8 = 14;
-    pub const CONSTANT_TRUE: u8 = 15;
-    pub const CONSTANT_FALSE: u8 = 16;
-    pub const NEW_CLASS: u8 = 17;
-    pub const KNOWN_CLASS: u8 = 18;
-    pub const HOOK: u8 = 19;
-    pub const OVERLOADED_REFERENCE: u8 = 20;
-    pub const TIED_ENTRY: u8 = 21;
-    pub const TIED_ITEM: u8 = 22;
-    pub const CHARACTERS: u8 = 23;
-    pub const LONG_CHARACTERS: u8 = 24;
-    pub const HASH_WITH_FLAGS: u8 = 25;
-    pub const CODE: u8 = 26;
-    pub const WEAK_REFERENCE: u8 = 27;
-    pub const WEAK_OVERLOADED_REFERENCE: u8 = 28;
-    pub const VERSION_STRING: u8 = 29;
-    pub const LONG_VERSION_STRING: u8 = 30;
-    pub const UNDEF_ITEM: u8 = 31;
-    pub const REGEXP: u8 = 32;
-    pub const TRUE: u8 = 34;
-    pub const FALSE: u8 = 35;
+    pub(super) const SEEN_BEFORE: u8 = 0;
+    pub(super) const LONG_BYTES: u8 = 1;
+    pub(super) const ARRAY: u8 = 2;
+    pub(super) const HASH: u8 = 3;
+    pub(super) const REFERENCE: u8 = 4;
+    pub(super) const UNDEF: u8 = 5;
+    pub(super) const NATIVE_INTEGER: u8 = 6;
+    pub(super) const NATIVE_FLOAT: u8 = 7;
+    pub(super) const SMALL_INTEGER: u8 = 8;
+    pub(super) const NETWORK_INTEGER: u8 = 9;
+    pub(super) const BYTES: u8 = 10;
+    pub(super) const TIED_ARRAY: u8 = 11;
+    pub(super) const TIED_SCALAR: u8 = 13;
+    pub(super) const CONSTANT_UNDEF: u8 = 14;
+    pub(super) const CONSTANT_TRUE: u8 = 15;
+    pub(super) const CONSTANT_FALSE: u8 = 16;
+    pub(super) const NEW_CLASS: u8 = 17;
+    pub(super) const KNOWN_CLASS: u8 = 18;
+    pub(super) const HOOK: u8 = 19;
+    pub(super) const OVERLOADED_REFERENCE: u8 = 20;
+    pub(super) const TIED_ENTRY: u8 = 21;
+    pub(super) const TIED_ITEM: u8 = 22;
+    pub(super) const CHARACTERS: u8 = 23;
+    pub(super) const LONG_CHARACTERS: u8 = 24;
+    pub(super) const HASH_WITH_FLAGS: u8 = 25;
+    pub(super) const CODE: u8 = 26;
+    pub(super) const WEAK_REFERENCE: u8 = 27;
+    pub(super) const WEAK_OVERLOADED_REFERENCE: u8 = 28;
+    pub(super) const VERSION_STRING: u8 = 29;
+    pub(super) const LONG_VERSION_STRING: u8 = 30;
+    pub(super) const UNDEF_ITEM: u8 = 31;
+    pub(super) const REGEXP: u8 = 32;
+    pub(super) const TRUE: u8 = 34;
+    pub(super) const FALSE: u8 = 35;
 }
 
 mod key_flag {
-    pub const UTF8: u8 = 1;
+    pub(super) const UTF8: u8 = 1;
     /// Characters, stored as Latin-1.
-    pub const WAS_UTF8: u8 = 2;
-    pub const LOCKED: u8 = 4;
-    pub const IS_ITEM: u8 = 8;
+    pub(super) const WAS_UTF8: u8 = 2;
+    pub(super) const LOCKED: u8 = 4;
+    pub(super) const IS_ITEM: u8 = 8;
     /// A key that a restricted hash allows but does not hold.
-    pub const PLACEHOLDER: u8 = 16;
+    pub(super) const PLACEHOLDER: u8 = 16;
 }
 
 /// In a class's length or number: the real one follows in four bytes.
@@ -100,7 +100,7 @@ impl Format for Storable {
     }
 }
 
-pub fn nfreeze(value: &Value) -> Result<Vec<u8>> {
+pub(super) fn nfreeze(value: &Value) -> Result<Vec<u8>> {
     Ok(Image::default().encode(value)?.split_off(FILE_MAGIC.len()))
 }
 

@@ -14,7 +14,7 @@ const TIED: &str = "a tied variable";
 const HOOKED: &str = "an object that its class packed with STORABLE_freeze";
 const NOT_UNICODE: &str = "a string of characters that are not Unicode";
 
-pub fn read(bytes: &[u8]) -> Result<(Graph, Image)> {
+pub(super) fn read(bytes: &[u8]) -> Result<(Graph, Image)> {
     let mut reader = Reader::new(bytes);
     reader.header()?;
     reader.body()?;
@@ -22,7 +22,7 @@ pub fn read(bytes: &[u8]) -> Result<(Graph, Image)> {
 }
 
 /// `nfreeze` writes only two bytes of header, so all of the head must be a hash or an array.
-pub fn is_start_of_image(head: &[u8]) -> bool {
+pub(super) fn is_start_of_image(head: &[u8]) -> bool {
     let mut reader = Reader::new(head);
     (reader.most_items, reader.longest_key) = (1 << 24, 1 << 10);
     if reader.header().is_err() {

@@ -12,7 +12,7 @@ use crate::value::{Text, Value};
 /// The minor version that added Perl's own booleans.
 const HAS_BOOLEANS: u8 = 12;
 
-pub fn write(image: &Image, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
+pub(super) fn write(image: &Image, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
     let header = if image.header.is_empty() { NEW_HEADER } else { image.header.of(source) };
     let mut writer = Writer {
         image,
@@ -33,7 +33,7 @@ fn is_weak(image: &Image, container: Id, slot: &Slot) -> bool {
 }
 
 /// The integer, if it prints as `value` does.
-pub fn exact_integer(value: &Value) -> Option<i64> {
+pub(super) fn exact_integer(value: &Value) -> Option<i64> {
     if let Value::Integer(digits) = value { digits.parse().ok().filter(|_| digits != "-0") } else { None }
 }
 

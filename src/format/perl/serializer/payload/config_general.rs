@@ -16,7 +16,7 @@ use crate::value::{Text, Value};
 const ESCAPED: &[u8] = b"$\\\"#";
 
 #[derive(Default)]
-pub struct ConfigGeneral;
+pub(super) struct ConfigGeneral;
 
 impl Syntax for ConfigGeneral {
     const HAS_CLASSES: bool = false;

@@ -1,32 +1,41 @@
 //! `Payload`: the serializers that an envelope's token can name, each with the format that reads it.
 
+mod config_general;
+mod freeze_thaw;
+mod restricted;
+mod xml_dumper;
+mod xml_simple;
+mod xml_tree;
+mod yaml;
+
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::config_general::ConfigGeneral;
-use super::envelope::unknown_step;
-use super::freeze_thaw::FreezeThaw;
-use super::restricted::{PERL_PHP, SYCK_JSON};
-use super::xml_dumper::XmlDumper;
-use super::xml_simple::XmlSimple;
-use super::yaml::PerlYaml;
+use self::config_general::ConfigGeneral;
+use self::freeze_thaw::FreezeThaw;
+use self::restricted::{PERL_PHP, SYCK_JSON};
+use self::xml_dumper::XmlDumper;
+use self::xml_simple::XmlSimple;
+use self::yaml::PerlYaml;
+use super::faults::unknown_step;
 use crate::error::Result;
 use crate::format::bencode::Bencode;
 use crate::format::json::Json;
 use crate::format::perl::document::Syntax;
-use crate::format::perl::{Dumper, Storable, dumper, storable};
+use crate::format::perl::dumper::{self, Dumper};
+use crate::format::perl::storable::{self, Storable};
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::Value;
 
 type Encode = fn(&Value) -> Result<Vec<u8>>;
 
-pub struct Payload {
+pub(super) struct Payload {
     names: &'static [&'static str],
-    pub format: &'static dyn Format,
+    pub(super) format: &'static dyn Format,
     /// Where the Perl module expects other bytes than the format's view has.
     own_encode: Option<Encode>,
-    pub ends_in_newline: bool,
-    pub may_be_empty: bool,
+    pub(super) ends_in_newline: bool,
+    pub(super) may_be_empty: bool,
 }
 
 impl Payload {
@@ -42,7 +51,7 @@ impl Payload {
         Self { ends_in_newline: true, ..self }
     }
 
-    pub fn encode(&self, value: &Value) -> Result<Vec<u8>> {
+    pub(super) fn encode(&self, value: &Value) -> Result<Vec<u8>> {
         self.own_encode.map_or_else(|| self.format.encode(value, &Keyring::default()), |encode| encode(value))
     }
 }
@@ -85,7 +94,7 @@ impl<S: Syntax> Format for Inner<S> {
     }
 }
 
-pub fn by_name(name: &str) -> Result<&'static Payload> {
+pub(super) fn by_name(name: &str) -> Result<&'static Payload> {
     let found = PAYLOADS.iter().find(|payload| payload.names.contains(&name));
     found.ok_or_else(|| unknown_step("serializer", name, "another, such as Data::Dumper, Storable or JSON"))
 }

@@ -16,7 +16,7 @@ const MAGIC: &str = "FrT;";
 const ARGUMENTS: &str = "@1|";
 
 #[derive(Default)]
-pub struct FreezeThaw;
+pub(super) struct FreezeThaw;
 
 impl Syntax for FreezeThaw {
     fn read(bytes: &[u8]) -> Result<(Graph, Self)> {

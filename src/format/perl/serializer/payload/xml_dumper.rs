@@ -11,7 +11,7 @@ use crate::format::perl::scalar::{Name, Scalar, StringKind};
 use crate::value::{Text, Value};
 
 #[derive(Default)]
-pub struct XmlDumper {
+pub(super) struct XmlDumper {
     prolog: String,
     by_address: HashMap<Text, Id>,
 }

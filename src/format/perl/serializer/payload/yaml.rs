@@ -14,7 +14,7 @@ use crate::value::{Delta, List, ListChange, Map, MapChange, Step, Text, Value};
 
 const NUMBER_DIGITS: usize = 8;
 
-pub struct PerlYaml;
+pub(super) struct PerlYaml;
 
 impl Format for PerlYaml {
     fn extensions(&self) -> &'static [&'static str] {

@@ -11,20 +11,20 @@ use crate::limits;
 use crate::value::{Text, Value};
 
 #[derive(Default)]
-pub struct Element {
-    pub name: Text,
-    pub attributes: Vec<(Text, Text)>,
-    pub children: Vec<Child>,
+pub(super) struct Element {
+    pub(super) name: Text,
+    pub(super) attributes: Vec<(Text, Text)>,
+    pub(super) children: Vec<Child>,
 }
 
-pub enum Child {
+pub(super) enum Child {
     Element(Element),
     Text(String),
 }
 
 impl Element {
     /// The root, and the declarations before it.
-    pub fn parse(bytes: &[u8]) -> Result<(Self, String)> {
+    pub(super) fn parse(bytes: &[u8]) -> Result<(Self, String)> {
         // Both modules write Latin-1 without declaring it when Perl's strings are bytes.
         let text = std::str::from_utf8(bytes).map_or_else(|_| latin1_text(bytes), Text::from);
         let mut reader = quick_xml::Reader::from_str(&text);
@@ -37,15 +37,15 @@ impl Element {
         Ok((root, if declares_other { String::new() } else { prolog.to_owned() }))
     }
 
-    pub fn attribute(&self, name: &str) -> Option<&Text> {
+    pub(super) fn attribute(&self, name: &str) -> Option<&Text> {
         self.attributes.iter().find(|(own, _)| own == name).map(|(_, value)| value)
     }
 
-    pub fn elements(&self) -> impl Iterator<Item = &Self> {
+    pub(super) fn elements(&self) -> impl Iterator<Item = &Self> {
         self.children.iter().filter_map(|child| if let Child::Element(element) = child { Some(element) } else { None })
     }
 
-    pub fn first_text(&self) -> &str {
+    pub(super) fn first_text(&self) -> &str {
         if let Some(Child::Text(text)) = self.children.first() { text } else { "" }
     }
 
@@ -116,7 +116,7 @@ fn read_root(reader: &mut quick_xml::Reader<&[u8]>) -> Result<(Element, usize)> 
 }
 
 /// A scalar's text, escaped for use between tags.
-pub fn escaped_scalar(value: &Value) -> Result<String> {
+pub(super) fn escaped_scalar(value: &Value) -> Result<String> {
     let binary = |_| Error::invalid("XML cannot hold binary data; store it as base64 text");
     escaped(std::str::from_utf8(perl_text(value)).map_err(binary)?)
 }
@@ -130,6 +130,6 @@ fn escaped(text: &str) -> Result<String> {
 }
 
 /// ` name="value"`
-pub fn attribute(name: &str, value: &Value) -> Result<String> {
+pub(super) fn attribute(name: &str, value: &Value) -> Result<String> {
     Ok(format!(" {name}=\"{}\"", escaped_scalar(value)?.replace('\n', "&#10;").replace('\t', "&#9;")))
 }

@@ -9,7 +9,7 @@ use crate::format::phpser::PhpSer;
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::{Delta, Step, Value};
 
-pub const SYCK_JSON: Restricted = Restricted {
+pub(super) const SYCK_JSON: Restricted = Restricted {
     format: &Json,
     // It does not read `\u` escapes.
     accepts: |scalar, is_utf8| {
@@ -19,14 +19,14 @@ pub const SYCK_JSON: Restricted = Restricted {
     refusal: "JSON::Syck cannot hold control characters, or text beyond Latin-1 in a Latin-1 file",
 };
 
-pub const PERL_PHP: Restricted = Restricted {
+pub(super) const PERL_PHP: Restricted = Restricted {
     format: &PhpSer,
     accepts: |scalar, _| !matches!(scalar, Value::Float(digits) if digits.contains(char::is_alphabetic)),
     refusal: "PHP::Serialization cannot hold a number that is infinite or has an exponent; store it as a string",
 };
 
 #[derive(Clone, Copy)]
-pub struct Restricted {
+pub(super) struct Restricted {
     format: &'static dyn Format,
     /// Takes a scalar or a key, and whether the file is in UTF-8.
     accepts: fn(&Value, bool) -> bool,

@@ -14,7 +14,7 @@ const TEXT_KEY: &str = "content";
 /// The element for an item of a list that has no key of its own.
 const ITEM: &str = "anon";
 
-pub struct XmlSimple {
+pub(super) struct XmlSimple {
     prolog: String,
     root: Text,
 }

@@ -1,0 +1,12 @@
+//! The errors that every step of an envelope words alike.
+
+use crate::error::Error;
+
+/// For a step that the token names and we do not have.
+pub(super) fn unknown_step(step: &str, name: &str, known: &str) -> Error {
+    Error::invalid(format!("the {step} {name} is not supported; write the data again with {known}"))
+}
+
+pub(super) fn damaged(what: &str) -> Error {
+    Error::invalid(format!("{what}; the file is cut off or damaged"))
+}
