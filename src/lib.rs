@@ -11,6 +11,7 @@ pub mod limits;
 pub mod logs;
 pub mod memory;
 pub mod requester;
+mod network;
 pub mod store;
 pub mod value;
 pub mod vfs;

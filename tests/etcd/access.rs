@@ -112,7 +112,11 @@ fn tls_checks_both_sides() {
     is_unavailable(|| open(&url, &with_timeout(1)), "--etcd-ca-file");
     is_unavailable(|| open(&url, &tls("other-ca.crt", "client.crt", "client.key", 1)), "UnknownIssuer");
     is_unavailable(|| open(&url.replace("etcd:", "etcds:"), &with_timeout(1)), "UnknownIssuer");
-    fails(open(&url, &tls("ca.crt", "client.crt", "server.key", 30)), ErrorKind::Invalid, "usable pair");
+    // No server listens there: the pair is checked before any connection.
+    let closed_port = Port::reserve();
+    for url in [&url, &format!("etcd://{}/state", closed_port.address())] {
+        fails(open(url, &tls("ca.crt", "client.crt", "server.key", 30)), ErrorKind::Invalid, "usable pair");
+    }
 
     require_login(&mut cluster);
     write(&open(&url, &login(folder.path(), "open-sesame", good)).unwrap(), "a", "3");

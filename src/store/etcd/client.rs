@@ -11,23 +11,24 @@ use serde_json::{Value, json};
 use ureq::BodyReader;
 
 use super::http::{Fault, Http};
-use super::options::{Address, EtcdOptions, Login};
+use super::options::{Address, EtcdOptions};
 use super::wire::{KeyValue, Range, Span, Token};
 use crate::error::{Error, ErrorKind, Result};
+use crate::network::Login;
 
 /// Bounds the memory that one answer, or one line of a watch, can take.
-pub const MAX_ANSWER_BYTES: u64 = 1 << 30;
-pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
+pub(super) const MAX_ANSWER_BYTES: u64 = 1 << 30;
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const PAGE_KEYS: usize = 256;
 
 /// One operation's time limit, and what became of its attempts.
-pub struct Effort {
+pub(super) struct Effort {
     pub deadline: Instant,
     /// An attempt got no verdict, so it may have taken effect or may yet.
     pub unanswered: bool,
 }
 
-pub struct Client {
+pub(super) struct Client {
     http: Http,
     members: Vec<String>,
     current: AtomicUsize,

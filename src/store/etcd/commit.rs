@@ -26,7 +26,7 @@ const RECEIPT_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
 const RECEIPTS_PER_SWEEP: usize = 100;
 
 #[derive(Default)]
-pub struct Committer {
+pub(super) struct Committer {
     idle: Mutex<Vec<Writer>>,
     /// Commits that were reported as unknown, and still are.
     doubts: Mutex<Vec<(Writer, Option<Replacement>)>>,

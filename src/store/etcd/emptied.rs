@@ -10,7 +10,7 @@ use super::mirror::Mirror;
 use crate::store::{Entry, EntryKind, Meta};
 
 #[derive(Default)]
-pub struct Emptied(Mutex<HashMap<PathBuf, Meta>>);
+pub(super) struct Emptied(Mutex<HashMap<PathBuf, Meta>>);
 
 impl Emptied {
     /// Keeps the folders above `path` that `taking_away` leaves empty.

@@ -1,11 +1,8 @@
 //! `Http` posts one request to one member, over a connection that it keeps, and sorts what went
 //! wrong into a `Fault`. `Client` decides what to try next.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{self, Read};
-use std::panic::{self, AssertUnwindSafe};
-use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -24,7 +21,7 @@ const PERMISSION_DENIED: u64 = 7;
 const OUT_OF_RANGE: u64 = 11;
 const UNAUTHENTICATED: u64 = 16;
 
-pub enum Fault {
+pub(super) enum Fault {
     /// The request had no effect, and another member may do better.
     Undelivered(String),
     /// The request may have taken effect, or may yet.
@@ -35,17 +32,15 @@ pub enum Fault {
     Refused(Error),
 }
 
-pub struct Http {
+pub(super) struct Http {
     agent: Agent,
     scheme: &'static str,
-    has_client_certificate: bool,
 }
 
 impl Http {
     /// A member that is silent for `patience` is given up on.
     pub fn new(tls: Option<TlsConfig>, patience: Duration) -> Http {
         let scheme = if tls.is_some() { "https" } else { "http" };
-        let has_client_certificate = tls.as_ref().is_some_and(|tls| tls.client_cert().is_some());
         let config = Agent::config_builder()
             .proxy(None)
             .max_redirects(0)
@@ -60,7 +55,7 @@ impl Http {
             .tls_config(tls.unwrap_or_default())
             .build();
         let agent = Agent::with_parts(config, DefaultConnector::default(), RecentNames::default());
-        Http { agent, scheme, has_client_certificate }
+        Http { agent, scheme }
     }
 
     /// Gives the body of a successful answer. Reading it also fails at `deadline`.
@@ -79,8 +74,7 @@ impl Http {
             request = request.header("Authorization", token);
         }
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        let send = || request.config().timeout_global(left).build().send(body);
-        let response = if self.has_client_certificate { catching_unusable_key(send)? } else { send() }?;
+        let response = request.config().timeout_global(left).build().send(body)?;
         let status = response.status();
         let reader = response.into_body().into_reader();
         if status.is_success() {
@@ -106,36 +100,7 @@ impl Http {
     }
 }
 
-/// ureq panics when rustls rejects the client's key, and has no way to check the key beforehand.
-fn catching_unusable_key<T>(send: impl FnOnce() -> T) -> Result<T, Fault> {
-    thread_local!(static SENDING: Cell<bool> = const { Cell::new(false) });
-    static QUIET_HOOK: Once = Once::new();
-    fn is_about_key(payload: &(dyn std::any::Any + Send)) -> bool {
-        payload.downcast_ref::<String>().is_some_and(|message| message.contains("client auth certificate"))
-    }
-    QUIET_HOOK.call_once(|| {
-        let report = panic::take_hook();
-        panic::set_hook(Box::new(move |info| {
-            if !(SENDING.get() && is_about_key(info.payload())) {
-                report(info);
-            }
-        }));
-    });
-    SENDING.set(true);
-    let outcome = panic::catch_unwind(AssertUnwindSafe(send));
-    SENDING.set(false);
-    outcome.map_err(|payload| {
-        if !is_about_key(&*payload) {
-            panic::resume_unwind(payload);
-        }
-        Fault::Refused(Error::invalid(
-            "--etcd-key-file and --etcd-cert-file do not make a usable pair; \
-             give an X.509 v3 certificate and its own RSA, ECDSA or Ed25519 key",
-        ))
-    })
-}
-
-pub fn is_silence(error: &io::Error) -> bool {
+pub(super) fn is_silence(error: &io::Error) -> bool {
     matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(ureq::Error::Timeout(_)))
 }
 

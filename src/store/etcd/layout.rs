@@ -9,12 +9,12 @@ use std::time::{Duration, SystemTime};
 use super::wire::Span;
 use crate::error::{Error, ErrorKind, Result};
 
-pub const VERSION: &[u8] = b"1";
+pub(super) const VERSION: &[u8] = b"1";
 const RESERVED: &str = ".persistfs/etcd";
 const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Clone)]
-pub struct Layout {
+pub(super) struct Layout {
     /// Ends in a slash.
     prefix: Vec<u8>,
 }
@@ -86,7 +86,7 @@ impl Layout {
     }
 }
 
-pub fn check_version(found: &[u8]) -> Result<()> {
+pub(super) fn check_version(found: &[u8]) -> Result<()> {
     if found == VERSION {
         return Ok(());
     }
@@ -100,12 +100,12 @@ pub fn check_version(found: &[u8]) -> Result<()> {
 }
 
 /// Nanoseconds since 1970.
-pub fn write_time(time: SystemTime) -> String {
+pub(super) fn write_time(time: SystemTime) -> String {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos().to_string()
 }
 
 /// The time that a record begins with.
-pub fn read_time(record: &[u8]) -> Option<SystemTime> {
+pub(super) fn read_time(record: &[u8]) -> Option<SystemTime> {
     let nanoseconds = std::str::from_utf8(record).ok()?.split(' ').next()?.parse().ok()?;
     SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(nanoseconds))
 }

@@ -15,7 +15,7 @@ use super::wire::{Change, KeyValue, Span};
 use crate::error::Result;
 use crate::store::{Access, Entry, EntryKind, Event, Meta, Revision, Stored};
 
-pub struct Mirror {
+pub(super) struct Mirror {
     layout: Layout,
     access: Access,
     /// Every key under the prefix, our own records included.
@@ -42,12 +42,12 @@ impl Default for Folder {
 }
 
 /// The `mod_revision` within a file's revision.
-pub fn mod_revision(revision: Revision) -> i64 {
+pub(super) fn mod_revision(revision: Revision) -> i64 {
     revision.0 as i64
 }
 
 /// Now, but later than `previous` even if the clocks of two machines disagree.
-pub fn time_after(previous: Option<SystemTime>) -> SystemTime {
+pub(super) fn time_after(previous: Option<SystemTime>) -> SystemTime {
     previous.map_or(SystemTime::UNIX_EPOCH, |time| time + Duration::from_micros(1)).max(SystemTime::now())
 }
 

@@ -1,17 +1,16 @@
 //! What the user says about a cluster: `EtcdOptions` from the command line, and the `Address` in
 //! the store's URL. `Client` is built from both.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use ureq::tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig, parse_pem};
+use rustls::pki_types::CertificateDer;
+use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
 
-use crate::error::{Error, InFile, Result};
+use crate::error::{Error, Result};
+use crate::network::{self, Identity, Login};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct EtcdOptions {
@@ -35,11 +34,6 @@ pub struct EtcdOptions {
     pub timeout: Option<Duration>,
 }
 
-pub struct Login {
-    pub user: String,
-    pub password: String,
-}
-
 impl EtcdOptions {
     pub(super) fn checked_timeout(&self) -> Result<Duration> {
         let timeout = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
@@ -50,61 +44,35 @@ impl EtcdOptions {
     }
 
     pub(super) fn login(&self) -> Result<Option<Login>> {
-        let (user, file) = match (&self.user, &self.password_file) {
-            (None, None) => return Ok(None),
-            (Some(user), Some(file)) => (user.clone(), file),
-            _ => return Err(Error::invalid("give both --etcd-user and --etcd-password-file, or neither")),
-        };
-        let text = String::from_utf8(read(file)?).unwrap_or_default();
-        match text.lines().next() {
-            Some(password) if !password.is_empty() => Ok(Some(Login { user, password: password.to_owned() })),
-            _ => Err(Error::invalid("no password here; put it on the first line, in UTF-8").in_file(file)),
-        }
+        Login::read("--etcd", self.user.as_deref(), self.password_file.as_deref())
     }
 
     /// `None` when neither the URL nor a flag asks for TLS.
     pub(super) fn tls(&self, address: &Address) -> Result<Option<TlsConfig>> {
-        let client = match (&self.cert_file, &self.key_file) {
-            (None, None) => None,
-            (Some(chain), Some(key)) => Some(ClientCert::new_with_certs(&certificates(chain)?, private_key(key)?)),
-            _ => return Err(Error::invalid("give both --etcd-cert-file and --etcd-key-file, or neither")),
-        };
+        let identity = Identity::read("--etcd", self.cert_file.as_deref(), self.key_file.as_deref())?;
         let roots = match &self.ca_file {
-            Some(file) => RootCerts::new_with_certs(&certificates(file)?),
-            None if address.secure || client.is_some() => RootCerts::WebPki,
+            Some(file) => RootCerts::new_with_certs(&for_ureq(&network::certificates(file)?)),
+            None if address.secure || identity.is_some() => RootCerts::WebPki,
             None => return Ok(None),
         };
-        Ok(Some(TlsConfig::builder().root_certs(roots).client_cert(client).build()))
+        let client = identity.map(|Identity { chain, key_pem }| {
+            PrivateKey::from_pem(&key_pem).map(|key| ClientCert::new_with_certs(&for_ureq(&chain), key))
+        });
+        let client = client.transpose().map_err(|error| Error::invalid(format!("{error}; check --etcd-key-file")))?;
+        let config = TlsConfig::builder().unversioned_rustls_crypto_provider(network::cryptography());
+        Ok(Some(config.root_certs(roots).client_cert(client).build()))
     }
 }
 
-fn read(file: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(file).and_then(|open| open.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).in_file(file)?;
-    Ok(bytes)
+fn for_ureq(certificates: &[CertificateDer<'_>]) -> Vec<Certificate<'static>> {
+    certificates.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).collect()
 }
 
-fn certificates(file: &Path) -> Result<Vec<Certificate<'static>>> {
-    let found: Vec<_> = parse_pem(&read(file)?)
-        .map_while(|item| item.ok())
-        .filter_map(|item| if let PemItem::Certificate(certificate) = item { Some(certificate) } else { None })
-        .collect();
-    if found.is_empty() {
-        return Err(Error::invalid("no certificate here; give a PEM file with BEGIN CERTIFICATE").in_file(file));
-    }
-    Ok(found)
-}
-
-fn private_key(file: &Path) -> Result<PrivateKey<'static>> {
-    PrivateKey::from_pem(&read(file)?)
-        .map_err(|_| Error::invalid("no private key here; give an unencrypted PEM file").in_file(file))
-}
-
-pub fn is_url(store: &str) -> bool {
+pub(crate) fn is_url(store: &str) -> bool {
     store.starts_with("etcd://") || store.starts_with("etcds://")
 }
 
-pub struct Address {
+pub(super) struct Address {
     secure: bool,
     /// Each is `HOST:PORT`, and there is at least one.
     pub members: Vec<String>,
@@ -121,7 +89,7 @@ impl Address {
         if members.contains('@') {
             return Err(Error::invalid("the URL cannot hold a login; use --etcd-user and --etcd-password-file"));
         }
-        if !members.split(',').all(is_host_and_port) {
+        if !members.split(',').all(network::is_host_and_port) {
             return Err(wrong("each etcd member needs a host and a port"));
         }
         let prefix = prefix.trim_end_matches('/');
@@ -131,13 +99,4 @@ impl Address {
         let members = members.split(',').map(str::to_owned).collect();
         Ok(Address { secure: scheme == "etcds", members, prefix: format!("{prefix}/") })
     }
-}
-
-fn is_host_and_port(member: &str) -> bool {
-    let is_name = |host: &str| {
-        !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
-    };
-    let Some((host, port)) = member.rsplit_once(':') else { return false };
-    port.parse::<u16>().is_ok_and(|number| number != 0 && !port.starts_with('+'))
-        && (is_name(host) || member.parse::<std::net::SocketAddr>().is_ok())
 }

@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::store::EntryKind;
 
 #[derive(Default)]
-pub struct Plan {
+pub(super) struct Plan {
     pub conditions: Vec<Value>,
     /// What to read back when a condition fails.
     pub depends_on: Vec<Span>,
@@ -25,7 +25,7 @@ pub struct Plan {
 
 /// Enough about a `replace` to know it when it is tried again.
 #[derive(Clone)]
-pub struct Replacement {
+pub(super) struct Replacement {
     pub path: PathBuf,
     /// 0 for a new file.
     pub expected: i64,

@@ -22,7 +22,7 @@ const SUSPECT_CHECKS: u32 = 3;
 const MAX_REPLAY: i64 = 10_000;
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
-pub struct Replica {
+pub(super) struct Replica {
     pub client: Client,
     pub layout: Layout,
     pub mirror: RwLock<Mirror>,

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 /// The keys from `start` up to, but without, `end`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Span {
+pub(super) struct Span {
     pub start: Vec<u8>,
     pub end: Vec<u8>,
 }
@@ -64,26 +64,26 @@ impl Span {
     }
 }
 
-pub fn pair(key: &[u8], value: &[u8]) -> Value {
+pub(super) fn pair(key: &[u8], value: &[u8]) -> Value {
     json!({"key": STANDARD.encode(key), "value": STANDARD.encode(value)})
 }
 
-pub fn put(key: &[u8], value: &[u8]) -> Value {
+pub(super) fn put(key: &[u8], value: &[u8]) -> Value {
     Value::from_iter([("request_put", pair(key, value))])
 }
 
-pub fn transaction(compare: Vec<Value>, success: Vec<Value>, failure: Vec<Value>) -> Value {
+pub(super) fn transaction(compare: Vec<Value>, success: Vec<Value>, failure: Vec<Value>) -> Value {
     Value::from_iter([("compare", compare), ("success", success), ("failure", failure)])
 }
 
 #[derive(Default, Deserialize)]
-pub struct Header {
+pub(super) struct Header {
     #[serde(default, deserialize_with = "number")]
     pub revision: i64,
 }
 
 #[derive(Clone, Deserialize)]
-pub struct KeyValue {
+pub(super) struct KeyValue {
     #[serde(deserialize_with = "bytes")]
     pub key: Bytes,
     #[serde(default, deserialize_with = "bytes")]
@@ -97,7 +97,7 @@ pub struct KeyValue {
 
 /// The answer to a range or a put.
 #[derive(Deserialize)]
-pub struct Range {
+pub(super) struct Range {
     pub header: Header,
     #[serde(default)]
     pub kvs: Vec<KeyValue>,
@@ -106,7 +106,7 @@ pub struct Range {
 }
 
 #[derive(Deserialize)]
-pub struct Transaction {
+pub(super) struct Transaction {
     pub header: Header,
     #[serde(default)]
     pub succeeded: bool,
@@ -127,26 +127,26 @@ impl Transaction {
 }
 
 #[derive(Deserialize)]
-pub struct Token {
+pub(super) struct Token {
     pub token: String,
 }
 
 /// One line of a watch. A line without a result reports an error, and is the last.
 #[derive(Deserialize)]
-pub struct WatchLine {
+pub(super) struct WatchLine {
     pub result: Option<Watched>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Watched {
+pub(super) struct Watched {
     pub canceled: bool,
     pub cancel_reason: String,
     pub events: Vec<Change>,
 }
 
 #[derive(Deserialize)]
-pub struct Change {
+pub(super) struct Change {
     #[serde(default, rename = "type")]
     kind: String,
     pub kv: KeyValue,
@@ -159,7 +159,7 @@ impl Change {
 }
 
 /// A gRPC status.
-pub struct Refusal {
+pub(super) struct Refusal {
     pub code: u64,
     pub message: String,
 }
