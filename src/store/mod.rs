@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 
 /// Differs whenever the file may differ. Only the store that made it knows what is in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,6 +94,9 @@ pub type EventSink = Arc<dyn Fn(Event) + Send + Sync>;
 /// Holds a file's lock until dropped.
 pub type Lock = Box<dyn Send>;
 
+/// Holds a file's lock for a program until dropped. Dropping it may wait for the store.
+pub type Hold = Box<dyn Send + Sync>;
+
 pub trait Store: Send + Sync {
     /// The folder, file or URL, as messages and `findmnt` show it.
     fn location(&self) -> String;
@@ -118,6 +121,14 @@ pub trait Store: Send + Sync {
     /// Keeps cooperating writers away from a file. A store with transactions needs no lock.
     fn lock(&self, _path: &Path, _timeout: Duration) -> Result<Lock> {
         Ok(Box::new(()))
+    }
+
+    /// Takes the lock of the hash file `path` on behalf of a program, without waiting for it. `None`
+    /// means that somebody else has it, which may be another `Hold` of this store. Once it is
+    /// granted, `load` gives all that was committed before. Other mounts' commits of the file then
+    /// wait, and this store's go through for as long as the lock is really held.
+    fn try_hold(&self, _path: &Path, _is_shared: bool) -> Result<Option<Hold>> {
+        Err(ErrorKind::Unsupported.into())
     }
 
     /// Replaces a file atomically and durably. `None` is a conflict: the file is not what was
