@@ -2,7 +2,7 @@
 
 mod support;
 
-use persistfs::value::{Delta, ListChange, Map, MapChange, Op, Value, diff, follow, merge, rebase};
+use persistfs::value::{DateTimeKind, Delta, ListChange, Map, MapChange, Op, Value, diff, follow, merge, rebase};
 use support::properties::{check, edited, edits, map};
 use support::values::{Kinds, json, path};
 
@@ -29,6 +29,27 @@ fn written_text_gets_the_documented_type() {
             json(expected),
             "{written} over {previous}"
         );
+    }
+}
+
+#[test]
+fn dates_and_times_are_those_that_toml_edit_accepts() {
+    let samples =
+        ["2000-02-29T23:59:60.5+23:59", "1900-02-28 00:00z", "2021-04-30t10:20:30", "2024-12-31", "07:32:00.1"];
+    let pieces = ["", "0", "1", "2", "3", "4", "6", "9", "-", "+", ":", ".", " ", "T", "Z", "é"];
+    for sample in samples {
+        for (at, length) in (0..=sample.len()).flat_map(|at| [(at, 0), (at, 1), (at, sample.len())]) {
+            for piece in pieces {
+                let text = [&sample[..at], piece, sample.get(at + length..).unwrap_or("")].concat();
+                let theirs = text.parse().ok().map(|parsed: toml_edit::Datetime| match (parsed.date, parsed.time) {
+                    _ if parsed.offset.is_some() => DateTimeKind::WithOffset,
+                    (Some(_), Some(_)) => DateTimeKind::Local,
+                    (Some(_), None) => DateTimeKind::Date,
+                    (None, _) => DateTimeKind::Time,
+                });
+                assert_eq!(DateTimeKind::of(&text), theirs, "{text}");
+            }
+        }
     }
 }
 

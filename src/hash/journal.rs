@@ -28,6 +28,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
 use bincode::{Decode, Encode};
@@ -36,7 +37,7 @@ use super::contents::{Contents, Version};
 use super::record_file::RecordFile;
 use crate::error::{Error, InFile, Result};
 use crate::format::bin::Bin;
-use crate::format::{Codec, Format, Keyring};
+use crate::format::{Codec, Document, Format, Keyring};
 use crate::store::ReplaceHooks;
 use crate::store::local::workspace::Area;
 use crate::value::{KeyPath, Op, Step, Value};
@@ -140,7 +141,7 @@ impl Journal {
     ) -> Result<Option<Recovered>> {
         let Some((file, records)) = RecordFile::<Record>::adopt(area, path)? else { return Ok(None) };
         let mut journal = Self { file, started: Instant::now(), is_sealed: true, may_be_staged: false };
-        let Some(Record::Base { file, codec, bytes, numbers }) = records.first() else {
+        let Some(Record::Base { file, .. }) = records.first() else {
             return journal.discard().map(|()| None);
         };
         let file = Path::new(OsStr::from_bytes(file));
@@ -156,18 +157,32 @@ impl Journal {
             journal.abandoned()?;
             std::fs::remove_file(staged).in_file(staged)?;
         }
-        let codec = Codec::from_record(codec).in_file(path)?;
-        let mut base = Version::new(codec.open(bytes.clone().into(), keyring).in_file(path)?);
-        numbers.restore(&mut base.value);
-        let mut contents = Contents::clean(base);
-        for record in &records {
-            if let Record::Change(ops) = record {
-                ops.iter().try_for_each(|op| contents.current.apply(&op.to_op()?)).in_file(path)?;
-                contents.uncommitted += 1;
-            }
-        }
+        let (codec, contents) = replay(&records, keyring).in_file(path)?;
         Ok(Some(Recovered { journal, file: file.into(), codec, contents }))
     }
+}
+
+fn replay(records: &[Record], keyring: &Keyring) -> Result<(Codec, Contents)> {
+    let Some(Record::Base { codec, bytes, numbers, .. }) = records.first() else {
+        return Err(Error::invalid("the journal does not start with a copy of its file"));
+    };
+    let codec = Codec::from_record(codec)?;
+    let mut base = Version::new(codec.open(bytes.clone().into(), keyring)?);
+    numbers.restore(&mut base.value);
+    let mut contents = Contents::clean(base);
+    for record in records {
+        if let Record::Change(ops) = record {
+            ops.iter().try_for_each(|op| contents.current.apply(&op.to_op()?))?;
+            contents.uncommitted += 1;
+        }
+    }
+    Ok((codec, contents))
+}
+
+/// The file that recovering a journal with these bytes would commit. It touches no file, so it can be fuzzed.
+pub fn replay_journal(journal: &[u8], keyring: &Keyring) -> Result<(Codec, Arc<dyn Document>)> {
+    let (codec, contents) = replay(&RecordFile::parse(journal)?.0, keyring)?;
+    Ok((codec, contents.render()?.document))
 }
 
 impl ReplaceHooks for Journal {

@@ -23,6 +23,7 @@ mod view;
 mod view_cache;
 
 pub use hashes::Hashes;
+pub use journal::replay_journal;
 pub use reports::{Report, Reports};
 pub use settings::{CommitMode, Settings};
 pub use state::{Cursor, Hash, Observer, Summary};

@@ -71,21 +71,25 @@ impl<R: Encode + Decode<()>> RecordFile<R> {
         }
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).in_file(path)?;
+        let (records, length) = Self::parse(&bytes).in_file(path)?;
+        file.set_len(length as u64).in_file(path)?;
+        Ok(Some((
+            Self { area: area.clone(), path: path.to_owned(), file, length: length as u64, records: PhantomData },
+            records,
+        )))
+    }
+
+    /// The records up to the first torn one, and where they end.
+    pub fn parse(bytes: &[u8]) -> Result<(Vec<R>, usize)> {
         if bytes.starts_with(MAGIC) && bytes.get(MAGIC.len()).is_some_and(|version| *version > VERSION) {
-            return Err(
-                Error::invalid("was written by a later persistfs; mount with that version to replay it").in_file(path)
-            );
+            return Err(Error::invalid("was written by a later persistfs; mount with that version to replay it"));
         }
         let (mut records, mut length) = (Vec::new(), HEADER_BYTES);
         while let Some((record, size)) = bytes.get(length..).and_then(Self::decode) {
             records.push(record);
             length += size;
         }
-        file.set_len(length as u64).in_file(path)?;
-        Ok(Some((
-            Self { area: area.clone(), path: path.to_owned(), file, length: length as u64, records: PhantomData },
-            records,
-        )))
+        Ok((records, length))
     }
 
     fn decode(bytes: &[u8]) -> Option<(R, usize)> {

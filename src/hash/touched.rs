@@ -35,38 +35,17 @@ impl Touched {
         if old.zip(new).is_some_and(|(old, new)| old.is_plainly_same(new)) {
             return;
         }
-        if let (Some(Value::Map(old)), Some(Value::Map(new))) = (old, new)
-            && let Some(changed) = old.changed_values(new)
-        {
-            for (key, before, after) in changed {
-                path.push(Step::Key(key.clone()));
-                Self::between(Some(before), Some(after), path, touched);
-                path.pop();
-            }
-            return;
-        }
+        let mut below = |step: Step, old: Option<&Value>, new: Option<&Value>| {
+            path.push(step);
+            Self::between(old, new, path, touched);
+            path.pop();
+        };
         match (old, new) {
-            (Some(old), Some(new)) if old.is_container() && old.type_of() == new.type_of() => {
-                let mut successors = new.children();
-                let mut kept = 0;
-                for (step, child) in old.children() {
-                    // Both sides nearly always have the same names in the same order.
-                    let aligned = successors.next().filter(|(other, _)| *other == step).map(|(_, successor)| successor);
-                    let successor = aligned.or_else(|| new.child(&step));
-                    kept += usize::from(successor.is_some());
-                    if !successor.is_some_and(|successor| child.is_identical(successor)) {
-                        path.push(step);
-                        Self::between(Some(child), successor, path, touched);
-                        path.pop();
-                    }
-                }
-                if kept < new.child_count() {
-                    let added = new.children().filter(|(step, _)| old.child(step).is_none());
-                    touched.extend(
-                        added
-                            .map(|(step, _)| Self { path: [path.as_slice(), &[step]].concat(), changes_listing: true }),
-                    );
-                }
+            (Some(Value::Map(old)), Some(Value::Map(new))) => {
+                old.changed_values(new).for_each(|(key, old, new)| below(Step::Key(key.clone()), old, new));
+            }
+            (Some(Value::List(old)), Some(Value::List(new))) => {
+                old.changed_items(new).for_each(|(number, old, new)| below(Step::Item(number), old, new));
             }
             _ => {
                 let changes_listing = old.map(Value::is_container) != new.map(Value::is_container);

@@ -31,6 +31,7 @@ use std::time::{Duration, Instant};
 
 pub use append::Appender;
 use parking_lot::Mutex;
+pub use position::Position;
 pub use reader::Reader;
 
 use crate::error::{Error, ErrorKind, InFile, Result};

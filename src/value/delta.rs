@@ -3,6 +3,8 @@
 
 use std::collections::HashMap;
 
+use hashbrown::HashSet;
+
 use super::align::{align_items, renamed_keys};
 use super::{List, Map, Text, Value};
 use crate::error::{Error, Result};
@@ -72,34 +74,33 @@ pub fn diff(old: &Value, new: &Value) -> Option<Delta> {
 }
 
 fn diff_maps(old: &Map, new: &Map) -> Vec<MapChange> {
-    let edit = |(key, before, after): (&Text, &Value, &Value)| {
-        diff(before, after).map(|delta| MapChange::Edit { key: key.clone(), delta })
-    };
-    if let Some(changed) = old.changed_values(new) {
-        return changed.filter_map(edit).collect();
+    let (mut changes, mut gone, mut came) = (Vec::new(), Vec::new(), HashSet::new());
+    for (key, before, after) in old.changed_values(new) {
+        match (before, after) {
+            (Some(before), Some(after)) => {
+                changes.extend(diff(before, after).map(|delta| MapChange::Edit { key: key.clone(), delta }));
+            }
+            (Some(before), None) => {
+                gone.push((changes.len(), key, before));
+                changes.push(MapChange::Remove { key: key.clone() });
+            }
+            (None, _) => _ = came.insert(key),
+        }
     }
-    if old.len() == new.len() && old.iter().zip(new.iter()).all(|(one, other)| one.0 == other.0) {
-        return old
-            .iter()
-            .zip(new.iter())
-            .filter_map(|((key, before), (_, after))| edit((key, before, after)))
-            .collect();
+    if came.is_empty() {
+        return changes;
     }
-    let renamed = renamed_keys(old, new);
-    let mut changes = Vec::new();
-    for (key, before) in old.iter() {
-        let to = renamed.get(key).copied();
-        let key = key.clone();
-        changes.extend(match (to, new.get(to.unwrap_or(&key))) {
-            (_, None) => Some(MapChange::Remove { key }),
-            (None, Some(after)) => diff(before, after).map(|delta| MapChange::Edit { key, delta }),
-            (Some(to), Some(after)) => Some(MapChange::Rename { key, to: to.clone(), delta: diff(before, after) }),
-        });
+    let renamed = if gone.is_empty() { HashMap::new() } else { renamed_keys(old, new) };
+    let mut old_names = HashMap::new();
+    for (position, key, before) in gone {
+        if let Some((to, after)) = renamed.get(key).and_then(|to| Some((*to, new.get(to)?))) {
+            changes[position] = MapChange::Rename { key: key.clone(), to: to.clone(), delta: diff(before, after) };
+            old_names.insert(to, key);
+        }
     }
-    let old_names: HashMap<&Text, &Text> = renamed.into_iter().map(|(key, to)| (to, key)).collect();
     let mut after = None;
     for (key, value) in new.iter() {
-        match old_names.get(key).copied().or(old.contains_key(key).then_some(key)) {
+        match old_names.get(key).copied().or((!came.contains(key)).then_some(key)) {
             Some(kept) => after = Some(kept),
             None => changes.push(MapChange::Insert { after: after.cloned(), key: key.clone(), value: value.clone() }),
         }

@@ -101,6 +101,20 @@ impl List {
         self.0.get_mut().make_sparse().remove(&number)
     }
 
+    /// Each number whose item may differ in `new`, with its item here and there, in ascending order.
+    pub fn changed_items<'a>(
+        &'a self,
+        new: &'a Self,
+    ) -> impl Iterator<Item = (u64, Option<&'a Value>, Option<&'a Value>)> {
+        let (mut old, mut new) = (self.numbered().peekable(), new.numbered().peekable());
+        let pairs = std::iter::from_fn(move || {
+            let lowest = old.peek().into_iter().chain(new.peek()).map(|(number, _)| *number).min()?;
+            let is_lowest = |(number, _): &(u64, &Value)| *number == lowest;
+            Some((lowest, old.next_if(is_lowest).unzip().1, new.next_if(is_lowest).unzip().1))
+        });
+        pairs.filter(|(_, old, new)| !old.zip(*new).is_some_and(|(old, new)| old.is_identical(new)))
+    }
+
     /// Whether the numbers are other than 0, 1, 2 and so on.
     pub fn has_gaps(&self) -> bool {
         let sparse = self.0.if_read().map(|items| &items.sparse);

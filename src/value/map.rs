@@ -152,17 +152,26 @@ impl Map {
         true
     }
 
-    /// For copies of a large map in which only values have changed: each key whose value may differ,
-    /// with its value in both.
+    /// Each key whose value may differ in `new`, with its value here and there: ours in our order,
+    /// then those that only `new` has, in its order. Copies of a large map skip what they share.
     pub fn changed_values<'a>(
         &'a self,
-        other: &'a Self,
-    ) -> Option<impl Iterator<Item = (&'a Text, &'a Value, &'a Value)>> {
-        let (one, other) = (self.0.get(), other.0.get());
-        let slots =
-            Arc::ptr_eq(one.index.as_ref()?, other.index.as_ref()?).then(|| one.slots.unshared(&other.slots))?;
-        let entries = slots.filter_map(|(one, other)| one.as_ref().zip(other.as_ref()));
-        Some(entries.map(|((key, one), (_, other))| (key, one, other)))
+        new: &'a Self,
+    ) -> impl Iterator<Item = (&'a Text, Option<&'a Value>, Option<&'a Value>)> {
+        let ours = self.paired_with(new).filter(|(_, old, new)| !new.is_some_and(|new| old.is_identical(new)));
+        let added = new.paired_with(self).filter(|(_, _, old)| old.is_none());
+        ours.map(|(key, old, new)| (key, Some(old), new)).chain(added.map(|(key, new, _)| (key, None, Some(new))))
+    }
+
+    /// The entries that `other` does not share with us, each with its value there.
+    fn paired_with<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (&'a Text, &'a Value, Option<&'a Value>)> {
+        let (ours, theirs) = (&self.0.get().slots, &other.0.get().slots);
+        // Both nearly always have their keys in the same order, which spares hashing them.
+        let mut in_order = theirs.apart_from(ours).flatten().peekable();
+        ours.apart_from(theirs).flatten().map(move |(key, value)| {
+            let next = in_order.next_if(|(next, _)| next == key).map(|(_, value)| value);
+            (key, value, next.or_else(|| other.get(key).inspect(|_| _ = in_order.find(|(next, _)| next == key))))
+        })
     }
 
     pub fn class(&self) -> Option<&Text> {
@@ -198,18 +207,10 @@ impl<K: Into<Text>> FromIterator<(K, Value)> for Map {
 
 impl PartialEq for Map {
     fn eq(&self, other: &Self) -> bool {
-        if self.is_plainly_equal(other) {
-            return true;
-        }
-        if self.class() != other.class() || self.len() != other.len() {
-            return false;
-        }
-        match self.changed_values(other) {
-            Some(mut changed) => changed.all(|(_, one, other)| one == other),
-            None => self.iter().zip(other.iter()).all(|((key, value), (other_key, other_value))| {
-                if key == other_key { value == other_value } else { other.get(key) == Some(value) }
-            }),
-        }
+        self.is_plainly_equal(other)
+            || (self.class() == other.class()
+                && self.len() == other.len()
+                && self.paired_with(other).all(|(_, ours, theirs)| Some(ours) == theirs))
     }
 }
 

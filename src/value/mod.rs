@@ -3,6 +3,7 @@
 //! in place; `merge` and `rebase` combine changes for `hash`.
 
 mod align;
+mod datetime;
 mod delta;
 mod lazy;
 mod list;
@@ -14,6 +15,7 @@ pub mod portable;
 mod rebase;
 mod scalar;
 
+pub use datetime::{DateTimeKind, is_datetime};
 pub use delta::{Delta, ListChange, MapChange, diff};
 pub use lazy::LazySource;
 pub use list::List;
@@ -21,7 +23,7 @@ pub use map::Map;
 pub use merge::{Merged, follow, merge};
 pub use path::{KeyPath, Op, Step, describe_path};
 pub use rebase::rebase;
-pub use scalar::{Type, is_datetime};
+pub use scalar::Type;
 
 /// Immutable text that is cheap to clone.
 pub type Text = smol_str::SmolStr;

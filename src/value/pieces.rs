@@ -38,10 +38,11 @@ impl<T: Clone> Pieces<T> {
         self.first.iter().chain(self.rest.iter().flat_map(|piece| piece.iter()))
     }
 
-    /// The items of both at each position, less those in pieces that they share.
-    pub fn unshared<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (&'a T, &'a T)> {
-        let rest = self.rest.iter().zip(&other.rest).filter(|(one, other)| !Arc::ptr_eq(one, other));
-        self.first.iter().zip(&other.first).chain(rest.flat_map(|(one, other)| one.iter().zip(other.iter())))
+    /// Our items, less those in pieces that `other` shares.
+    pub fn apart_from<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a T> {
+        let is_shared = |at: usize, piece| other.rest.get(at).is_some_and(|theirs| Arc::ptr_eq(piece, theirs));
+        let own = self.rest.iter().enumerate().filter(move |(at, piece)| !is_shared(*at, piece));
+        self.first.iter().chain(own.flat_map(|(_, piece)| piece.iter()))
     }
 }
 

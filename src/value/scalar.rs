@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::datetime::{after_digits, is_datetime};
 use super::{List, Value};
 use crate::error::{Error, Result};
 
@@ -41,16 +42,6 @@ impl Type {
             Error::invalid(format!("{name} is not a type; use one of {}", TYPE_NAMES.map(|(_, name)| name).join(", ")))
         })
     }
-}
-
-/// Whether `text` is a date, a time or both in RFC 3339's grammar, as TOML allows them.
-pub fn is_datetime(text: &str) -> bool {
-    text.parse::<toml_edit::Datetime>().is_ok()
-}
-
-fn after_digits(text: &str) -> Option<&str> {
-    let rest = text.trim_start_matches(|character: char| character.is_ascii_digit());
-    (rest.len() < text.len()).then_some(rest)
 }
 
 impl Value {

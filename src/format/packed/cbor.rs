@@ -9,7 +9,7 @@ use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 use crate::error::{Error, Result};
 use crate::format::packed::{self, Grammar, Input, Token};
 use crate::format::{Bytes, Document, Format, Keyring};
-use crate::value::{Map, Value};
+use crate::value::{DateTimeKind, Map, Value};
 
 const SIMPLE_KEY: &str = "__SIMPLE__";
 const LONGEST_HEADER: usize = 9;
@@ -76,11 +76,10 @@ fn string(first: Header, input: &mut Input) -> Result<Option<Value>> {
 
 /// The tag that spells this date or time, if CBOR has one.
 fn date_tag(text: &str) -> Option<u64> {
-    let parsed: toml_edit::Datetime = text.parse().ok()?;
     let is_strict = text.as_bytes().get(10) == Some(&b'T') && text.as_bytes().get(16) == Some(&b':');
-    match (parsed.date, parsed.time, parsed.offset) {
-        (Some(_), None, _) => Some(DATE),
-        (Some(_), Some(_), Some(_)) if is_strict => Some(DATE_AND_TIME),
+    match DateTimeKind::of(text)? {
+        DateTimeKind::Date => Some(DATE),
+        DateTimeKind::WithOffset if is_strict => Some(DATE_AND_TIME),
         _ => None,
     }
 }
