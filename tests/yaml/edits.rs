@@ -112,6 +112,21 @@ fn empty_containers_fill_as_blocks_and_empty_again() {
 }
 
 #[test]
+fn after_reopening_a_removal_leaves_what_the_addition_had_to_rewrite() {
+    for (before, place, after) in [
+        ("# c\n", "a", "# c\n{}\n"),
+        ("a: &a {x: 1}\nb: *a\n", "b/k", "a: &a {x: 1}\nb:\n  <<: *a\n"),
+        ("a: &a [1]\nb: *a\n", "b/1", "a: &a [1]\nb:\n  - 1\n"),
+        ("a: &a {m: {x: 1}}\nb: {<<: *a}\n", "b/m/k", "a: &a {m: {x: 1}}\nb: {<<: *a, m: {x: 1}}\n"),
+        ("[a: 1]\n", "0/k", "[{a: 1}]\n"),
+    ] {
+        let added = edit(&open(before), &[set(place, "2")]);
+        assert_eq!(text_of(&edit(&added, &[remove(place)])), before);
+        assert_eq!(text_of(&edit(&open(added.bytes()), &[remove(place)])), after);
+    }
+}
+
+#[test]
 fn removal_and_renaming_touch_one_entry() {
     check("# top\na: 1 # gone\n\n# kept\nb: 2\n", remove("a"), "# top\n\n# kept\nb: 2\n");
     check("- a: 1\n  b: 2\n", remove("0/a"), "- b: 2\n");

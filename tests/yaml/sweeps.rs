@@ -1,13 +1,17 @@
-//! Edits in bulk: every path of the corpus and of our samples, then seeded random edits.
+//! Edits in bulk: every path of the corpus and of our samples, then properties of random edits.
 
 use std::sync::Arc;
 
-use fastrand::Rng;
 use persistfs::format::Document;
+use persistfs::format::yaml::decode_documents;
 use persistfs::value::{KeyPath, Op, Step, Value};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 
 use crate::support::corpus;
-use crate::support::values::{Kinds, all_paths, json, random_map, random_op};
+use crate::support::properties::{self, check, edited, edits, samples};
+use crate::support::values::{Kinds, all_paths, json};
 use crate::writing::{read_with_pyyaml, shortest_floats};
 use crate::{change_to, edit, encode, open, rewrites, text_of, try_open};
 
@@ -84,6 +88,23 @@ fn checked_edit(document: &Arc<dyn Document>, op: &Op) -> Arc<dyn Document> {
     edited
 }
 
+/// The document that made the addition remembers the text before it. One that is opened from the
+/// new bytes does not, and must restore that text in all but the cases that docs/formats.md names.
+fn check_removal_undoes_addition(before: &Arc<dyn Document>, added: &Arc<dyn Document>, path: &[Step]) {
+    let (old, new, removal) = (text_of(before), text_of(added), [Op::Remove(path.to_vec())]);
+    assert_eq!(text_of(&edit(added, &removal)), old, "from\n{new}");
+    let reopened = edit(&open(added.bytes()), &removal);
+    assert_eq!(reopened.value(), before.value(), "from\n{new}");
+    let had_no_data = decode_documents(old.as_bytes()).unwrap().is_empty();
+    // An alias shares its anchor's value, which comes earlier in the file.
+    let (root, parent) = (before.value(), &path[..path.len() - 1]);
+    let mut earlier = all_paths(root).into_iter().take_while(|place| place != parent);
+    let is_under_alias = earlier.any(|place| root.at(&place).unwrap().is_identical(root.at(parent).unwrap()));
+    if !had_no_data && !is_under_alias && rewrites(added).is_empty() {
+        assert_eq!(text_of(&reopened), old, "from\n{new}");
+    }
+}
+
 /// Whether the edit was made in place; if so, checks that the other bytes stayed.
 fn check_in_place(document: &Arc<dyn Document>, op: &Op) -> bool {
     let edited = checked_edit(document, op);
@@ -91,7 +112,7 @@ fn check_in_place(document: &Arc<dyn Document>, op: &Op) -> bool {
     let context = format!("{op:?} on\n{old}\ngave\n{new}");
     let previous = document.value().at(op.path());
     if previous.is_none() {
-        assert_eq!(text_of(&edit(&edited, &[Op::Remove(op.path().to_vec())])), old, "{context}");
+        check_removal_undoes_addition(document, &edited, op.path());
     }
     if !rewrites(&edited).is_empty() {
         assert_eq!(count_misfits(&edited), 0, "{context}");
@@ -170,93 +191,93 @@ fn every_sample_path_is_edited_in_place() {
     assert_eq!(sweep("YAML samples without aliases", &without_aliases()).0, 0);
 }
 
+/// Those of `texts` that hold a map or a list.
+fn containers(texts: impl IntoIterator<Item = String>) -> impl Strategy<Value = String> {
+    select(Vec::from_iter(texts.into_iter().filter(|text| open(text).value().is_container())))
+}
+
+/// Past the end of a list, an item's number is not where it lands.
+fn within_lists(mut op: Op, value: &Value) -> Op {
+    if let Op::Set(path, _) = &mut op
+        && let Some((Step::Item(number), parent)) = path.split_last_mut()
+    {
+        *number = (*number).min(value.at(parent).unwrap().child_count() as u64);
+    }
+    op
+}
+
 #[test]
 fn random_edits_agree_with_the_model() {
-    let mut rng = Rng::with_seed(3);
-    let generated: Vec<String> = (0..40).map(|_| encode(&Value::Map(random_map(&mut rng, KINDS, 3)))).collect();
-    let (mut edits, mut misfits) = (0, 0);
-    for text in SAMPLES.repeat(15).into_iter().map(str::to_owned).chain(generated).chain(corpus_texts()) {
+    let texts = prop_oneof![
+        1 => properties::map(KINDS, 3).prop_map(|value| encode(&value)),
+        1 => containers(SAMPLES.map(str::to_owned)),
+        2 => containers(corpus_texts().into_iter().chain(without_aliases())),
+    ];
+    let (mut count, mut misfits) = (0, 0);
+    check(200, (texts, edits(KINDS, 1..24)), |(text, changes)| {
         let mut document = open(&text);
-        for _ in 0..if document.value().is_container() { 12 } else { 0 } {
-            let op = match random_op(&mut rng, KINDS, document.value()) {
-                Op::Set(mut path, value) => {
-                    // Past the end of a list, the number is not where the item lands.
-                    if let Some(Value::List(list)) = document.value().at(&path[..path.len() - 1])
-                        && let Some(Step::Item(number)) = path.last_mut()
-                    {
-                        *number = (*number).min(list.len() as u64);
-                    }
-                    Op::Set(path, value)
-                }
-                other => other,
-            };
+        for change in changes {
+            let op = within_lists(change.op(document.value()), document.value());
             document =
                 if has_aliases(text_of(&document)) { edit(&document, &[op]) } else { checked_edit(&document, &op) };
-            edits += 1;
+            assert_eq!(open(document.bytes()).value(), document.value());
+            count += 1;
             misfits += count_misfits(&document);
         }
-    }
-    assert!(misfits * 100 <= edits, "{misfits} of {edits}");
+    });
+    assert!(misfits * 100 <= count, "{misfits} of {count}");
 }
 
 #[test]
 fn random_batches_agree_with_the_model() {
-    let mut rng = Rng::with_seed(4);
-    let texts = corpus_texts()
-        .into_iter()
-        .filter(|text| !has_aliases(text))
-        .chain(without_aliases().into_iter().cycle().take(60));
+    let from_corpus = corpus_texts().into_iter().filter(|text| !has_aliases(text)).chain(without_aliases());
+    let texts = prop_oneof![containers(without_aliases()), containers(from_corpus)];
     let (mut batches, mut misfits) = (0, 0);
-    for document in texts.map(open).filter(|document| document.value().is_container()) {
-        for _ in 0..5 {
-            let mut wanted = document.value().clone();
-            (0..rng.usize(2..12)).for_each(|_| wanted.apply(&random_op(&mut rng, KINDS, &wanted)).unwrap());
-            let edited = change_to(&document, &wanted);
-            assert_eq!(*open(edited.bytes()).value(), wanted, "{}", text_of(&edited));
-            batches += 1;
-            misfits += count_misfits(&edited);
-        }
-    }
+    check(700, (texts, edits(KINDS, 2..12)), |(text, changes)| {
+        let document = open(text);
+        let wanted = edited(document.value(), &changes);
+        let changed = change_to(&document, &wanted);
+        assert_eq!(*open(changed.bytes()).value(), wanted, "{}", text_of(&changed));
+        batches += 1;
+        misfits += count_misfits(&changed);
+    });
     assert!(misfits * 50 <= batches, "{misfits} of {batches}");
 }
 
 #[test]
 fn pyyaml_agrees_after_edits_among_aliases() {
-    let mut rng = Rng::with_seed(5);
-    let edited = (0..60).map(|_| {
-        (0..3).fold(open(SAMPLES[0]), |document, _| {
-            let mut wanted = document.value().clone();
-            (0..3).for_each(|_| wanted.apply(&random_op(&mut rng, Kinds::default(), &wanted)).unwrap());
-            change_to(&document, &wanted)
-        })
+    let documents = samples(60, vec(edits(Kinds::default(), 3), 3)).into_iter().map(|batches| {
+        batches.iter().fold(open(SAMPLES[0]), |document, batch| change_to(&document, &edited(document.value(), batch)))
     });
-    let edited: Vec<Arc<dyn Document>> = edited.collect();
-    let texts: Vec<String> = edited.iter().map(|document| text_of(document).to_owned()).collect();
-    for (document, theirs) in edited.iter().zip(read_with_pyyaml(&texts)) {
+    let documents: Vec<Arc<dyn Document>> = documents.collect();
+    let texts: Vec<String> = documents.iter().map(|document| text_of(document).to_owned()).collect();
+    for (document, theirs) in documents.iter().zip(read_with_pyyaml(&texts)) {
         assert_eq!(shortest_floats(&theirs), shortest_floats(document.value()), "{}", text_of(document));
     }
 }
 
+/// One of `texts`, with a stray character in the place of up to two others, in a few places.
+fn damaged(texts: Vec<String>) -> impl Strategy<Value = String> {
+    let strays = select(Vec::from_iter("\n\r\t  -?:,[]{}#&*!|>'\"%é\u{FEFF}".chars()));
+    (select(texts), vec((any::<Index>(), 0..3usize, strays), 1..4)).prop_map(|(text, damages)| {
+        let mut characters: Vec<char> = text.chars().collect();
+        for (place, length, stray) in damages {
+            let at = place.index(characters.len() + 1);
+            characters.splice(at..(at + length).min(characters.len()), [stray]);
+        }
+        String::from_iter(characters)
+    })
+}
+
 #[test]
 fn damaged_files_are_refused_with_a_place_or_stay_editable() {
-    let mut rng = Rng::with_seed(6);
-    let texts: Vec<String> = SAMPLES.map(str::to_owned).into_iter().chain(corpus_texts()).collect();
-    for _ in 0..6000 {
-        let mut characters: Vec<char> = rng.choice(&texts).unwrap().chars().collect();
-        for _ in 0..rng.usize(1..4) {
-            let at = rng.usize(..=characters.len());
-            let stray = rng.choice("\n\r\t  -?:,[]{}#&*!|>'\"%é\u{FEFF}".chars().collect::<Vec<char>>());
-            characters.splice(at..(at + rng.usize(..3)).min(characters.len()), stray);
+    let texts = SAMPLES.map(str::to_owned).into_iter().chain(corpus_texts()).collect();
+    check(6000, (damaged(texts), properties::edit(KINDS)), |(text, change)| match try_open(&text) {
+        Ok(document) if document.value().is_container() => {
+            let changed = edit(&document, &[change.op(document.value())]);
+            assert_eq!(open(changed.bytes()).value(), changed.value());
         }
-        let text = String::from_iter(characters);
-        match try_open(&text) {
-            Ok(document) if document.value().is_container() => {
-                let op = random_op(&mut rng, KINDS, document.value());
-                let edited = edit(&document, &[op]);
-                assert_eq!(open(edited.bytes()).value(), edited.value());
-            }
-            Ok(_) => {}
-            Err(error) => assert!(error.to_string().starts_with("line "), "{error}"),
-        }
-    }
+        Ok(_) => {}
+        Err(error) => assert!(error.to_string().starts_with("line "), "{error}"),
+    });
 }

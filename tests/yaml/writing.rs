@@ -2,11 +2,11 @@
 
 use std::process::Command;
 
-use fastrand::Rng;
 use persistfs::format::yaml::{decode_documents, encode_document};
 use persistfs::value::{Map, Value, portable};
 
-use crate::support::values::{Kinds, ODD_TEXTS, json, random_value};
+use crate::support::properties::{self, check};
+use crate::support::values::{Kinds, ODD_TEXTS, json};
 use crate::{encode, map_scalars, read};
 
 #[rustfmt::skip]
@@ -17,12 +17,11 @@ const YAML_TRAPS: &[&str] = &[
 
 /// Values whose every type the other readers can hand back through JSON.
 fn samples() -> Vec<Value> {
-    let mut rng = Rng::with_seed(1);
     let long = ["k".repeat(2000), "\u{1}".repeat(300)];
     let texts = ODD_TEXTS.iter().chain(YAML_TRAPS).copied().chain(long.iter().map(String::as_str));
     let alone_and_in_maps =
         texts.flat_map(|text| [Value::string(text), Value::Map(Map::from_iter([(text, Value::string(text))]))]);
-    let random = (0..400).map(|_| random_value(&mut rng, Kinds { null: true, ..Kinds::default() }, 4));
+    let random = properties::samples(400, properties::value(Kinds { null: true, ..Kinds::default() }, 4));
     let floats = ["1e3", "1.5e300", "1E-7", "1.10", "-0.0", "1.0e+3"].map(|text| Value::number(text).unwrap());
     alone_and_in_maps.chain(random).chain(floats).collect()
 }
@@ -60,15 +59,13 @@ fn files_are_indented_blocks() {
 
 #[test]
 fn values_round_trip() {
-    let mut rng = Rng::with_seed(2);
-    let random = (0..2000).map(|_| random_value(&mut rng, Kinds { classes: false, ..Kinds::ALL }, 4));
     let lone_time_as_text = |scalar: &Value| match scalar {
         Value::DateTime(text) if text == "07:32:00" => Value::String(text.clone()),
         other => other.clone(),
     };
-    for value in samples().into_iter().chain(random) {
-        assert_eq!(read(&encode(&value)), map_scalars(&value, &lone_time_as_text));
-    }
+    let round_trips = |value: Value| assert_eq!(read(&encode(&value)), map_scalars(&value, &lone_time_as_text));
+    samples().into_iter().for_each(round_trips);
+    check(2000, properties::value(Kinds { classes: false, ..Kinds::ALL }, 4), round_trips);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use saphyr_parser::ScanError;
 use super::source::{Source, is_blank};
 use crate::error::Error;
 
-pub struct Fault {
+pub(super) struct Fault {
     error: Error,
     pub at: usize,
     /// Whether the data is too much, so that no other spelling would help.

@@ -6,7 +6,7 @@ use super::read::{self, Parsed};
 use super::source::{Source, is_blank};
 use super::tree::Kind;
 
-pub fn parse(text: &str) -> Result<Parsed, Fault> {
+pub(super) fn parse(text: &str) -> Result<Parsed, Fault> {
     let source = Source(text);
     let closes = |at: &usize| matches!(source.byte(*at), b']' | b'}');
     match read::parse(text) {

@@ -6,7 +6,7 @@ use crate::format::text::Encoding;
 
 /// The style to use where the text allows it. Double quotes can hold anything.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Quoting {
+pub(super) enum Quoting {
     Plain,
     PlainOrSingle,
     Single,
@@ -52,7 +52,7 @@ fn is_printable(text: &str, encoding: Encoding) -> bool {
 }
 
 /// Whether `text` is one scalar without quotes, whatever type that has.
-pub fn fits_plain(text: &str, in_flow: bool, encoding: Encoding) -> bool {
+pub(super) fn fits_plain(text: &str, in_flow: bool, encoding: Encoding) -> bool {
     let bytes = text.as_bytes();
     let starts_well = match bytes {
         [] | [b'-'] | [b'-', b' ', ..] | [b'-', b'-', b'-', ..] | [b'.', b'.', b'.', ..] | [.., b' ' | b':'] => false,
@@ -66,12 +66,12 @@ pub fn fits_plain(text: &str, in_flow: bool, encoding: Encoding) -> bool {
 }
 
 /// Whether every reader takes `text` without quotes for that string.
-pub fn is_plain_string(text: &str, in_flow: bool, encoding: Encoding) -> bool {
+pub(super) fn is_plain_string(text: &str, in_flow: bool, encoding: Encoding) -> bool {
     fits_plain(text, in_flow, encoding) && Lookalike::of(text).is_none()
 }
 
 /// Whether `text` fits a block scalar that has no indentation indicator and owns no blank lines.
-pub fn fits_block(text: &str, encoding: Encoding) -> bool {
+pub(super) fn fits_block(text: &str, encoding: Encoding) -> bool {
     let is_safe = |line: &str| {
         (line.is_empty() || !line.trim_matches([' ', '\t']).is_empty())
             && line.split('\t').all(|part| is_printable(part, encoding))
@@ -80,7 +80,7 @@ pub fn fits_block(text: &str, encoding: Encoding) -> bool {
 }
 
 /// Writes `text` on one line.
-pub fn write_string(out: &mut Vec<u8>, text: &str, quoting: Quoting, in_flow: bool, encoding: Encoding) {
+pub(super) fn write_string(out: &mut Vec<u8>, text: &str, quoting: Quoting, in_flow: bool, encoding: Encoding) {
     match quoting {
         Quoting::Plain | Quoting::PlainOrSingle if is_plain_string(text, in_flow, encoding) => {
             out.extend_from_slice(text.as_bytes())

@@ -19,7 +19,7 @@ use crate::value::{Map, Text, Value};
 /// More duplicate keys than this get no warning of their own.
 const MAX_WARNINGS: usize = 20;
 
-pub struct Parsed {
+pub(super) struct Parsed {
     pub documents: Vec<Value>,
     pub tree: Tree,
     pub warnings: Vec<String>,
@@ -74,7 +74,7 @@ struct Reader<'a> {
     warnings: Vec<String>,
 }
 
-pub fn parse(text: &str) -> Result<Parsed, Fault> {
+pub(super) fn parse(text: &str) -> Result<Parsed, Fault> {
     let mut reader = Reader {
         source: Source(text),
         parser: Parser::new_from_str(text),

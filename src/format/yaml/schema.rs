@@ -12,7 +12,7 @@ const MAX_RADIX_DIGITS: usize = 256;
 
 /// The value of an untagged plain scalar. Digits after a leading zero (`007`, `0644`) are a string:
 /// readers disagree on their base, and a number would drop the zeros.
-pub fn plain(text: &str) -> Value {
+pub(super) fn plain(text: &str) -> Value {
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
         "true" | "True" | "TRUE" => Value::Bool(true),
@@ -23,7 +23,7 @@ pub fn plain(text: &str) -> Value {
 }
 
 /// The value of a scalar tagged `!!name`; `None` if that tag names no scalar type.
-pub fn tagged(name: &str, text: &str) -> Option<Result<Value>> {
+pub(super) fn tagged(name: &str, text: &str) -> Option<Result<Value>> {
     let value = match name {
         "str" => Some(Value::string(text)),
         "null" => Some(plain(text)).filter(|value| *value == Value::Null),
@@ -98,7 +98,7 @@ fn in_decimal(digits: &str, radix: u32) -> Option<Value> {
 
 /// What some reader takes plain text for, other than a string.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Lookalike {
+pub(super) enum Lookalike {
     Boolean,
     Number,
     Date,
@@ -131,12 +131,12 @@ impl Lookalike {
 }
 
 /// Whether YAML 1.1 knows this float's spelling: an exponent needs a point before it and a sign.
-pub fn is_portable_float(text: &str) -> bool {
+pub(super) fn is_portable_float(text: &str) -> bool {
     text.split_once(['e', 'E']).is_none_or(|(mantissa, power)| mantissa.contains('.') && power.starts_with(['+', '-']))
 }
 
 /// Whether a `DateTime` fits `!!timestamp`, which has no lone time, short time or leap second.
-pub fn is_timestamp(text: &str) -> bool {
+pub(super) fn is_timestamp(text: &str) -> bool {
     let bytes = text.as_bytes();
     let has_seconds = matches!(bytes.get(16..18), Some([b':', b'0'..=b'5'])) && !text.ends_with('z');
     bytes.get(4) == Some(&b'-') && !text.starts_with("0000") && (bytes.len() == 10 || has_seconds) && is_datetime(text)

@@ -4,17 +4,17 @@
 use std::ops::Range;
 
 #[derive(Clone, Copy)]
-pub struct Source<'a>(pub &'a str);
+pub(super) struct Source<'a>(pub &'a str);
 
-pub fn is_blank(byte: u8) -> bool {
+pub(super) fn is_blank(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
 
-pub fn is_break(byte: u8) -> bool {
+pub(super) fn is_break(byte: u8) -> bool {
     matches!(byte, b'\n' | b'\r')
 }
 
-pub fn is_space(byte: u8) -> bool {
+pub(super) fn is_space(byte: u8) -> bool {
     is_blank(byte) || is_break(byte)
 }
 

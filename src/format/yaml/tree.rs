@@ -7,15 +7,15 @@ use std::collections::HashMap;
 use crate::value::{Map, Text, Value};
 
 /// Opens a file that is a list of documents although it has fewer than two left.
-pub const STREAM_MARK: &str = "# persistfs: a list of documents";
+pub(super) const STREAM_MARK: &str = "# persistfs: a list of documents";
 
 /// An index into `Tree::nodes`.
-pub type NodeId = usize;
+pub(super) type NodeId = usize;
 /// The node whose children are the documents.
-pub const STREAM: NodeId = 0;
+pub(super) const STREAM: NodeId = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     /// A null or an empty string that takes no text.
     Empty,
     /// The value of a key that has no colon.
@@ -37,7 +37,7 @@ pub enum Kind {
 
 /// A map's children are its keys and values in turn. Offsets fit 32 bits as `MAX_BYTES` does.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Node {
+pub(super) struct Node {
     /// For a key or an item, where its entry starts; for a value, just after its colon.
     pub lead: u32,
     /// Where the anchor and tag start, or the body without them.
@@ -74,7 +74,7 @@ impl Node {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub(super) enum Role {
     Own,
     /// A later entry has the same key.
     Shadowed,
@@ -84,14 +84,14 @@ pub enum Role {
 
 /// A map entry as the file has it.
 #[derive(Clone)]
-pub struct Entry {
+pub(super) struct Entry {
     pub key: Text,
     pub value: Value,
     pub role: Role,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Opening {
+pub(super) enum Opening {
     Bare,
     Dashes,
     Directives,
@@ -99,7 +99,7 @@ pub enum Opening {
 
 /// What surrounds one document's root node.
 #[derive(Clone, Copy)]
-pub struct Frame {
+pub(super) struct Frame {
     /// The start of its first line.
     pub start: usize,
     pub opening: Opening,
@@ -108,7 +108,7 @@ pub struct Frame {
 }
 
 #[derive(Default)]
-pub struct Tree {
+pub(super) struct Tree {
     pub nodes: Vec<Node>,
     pub frames: Vec<Frame>,
     /// Each alias's anchored node.
@@ -145,7 +145,7 @@ impl Tree {
 }
 
 /// The maps that a `<<` entry with this value merges, strongest first.
-pub fn merge_sources(value: &Value) -> Option<Vec<&Map>> {
+pub(super) fn merge_sources(value: &Value) -> Option<Vec<&Map>> {
     fn as_map(value: &Value) -> Option<&Map> {
         if let Value::Map(map) = value { Some(map) } else { None }
     }
@@ -156,7 +156,7 @@ pub fn merge_sources(value: &Value) -> Option<Vec<&Map>> {
 }
 
 /// The map that `entries` mean. Inherited keys stand where their `<<` does.
-pub fn resolve_entries<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Map {
+pub(super) fn resolve_entries<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Map {
     let own = entries.clone().filter(|entry| entry.role == Role::Own);
     let own: Map = own.map(|entry| (entry.key.clone(), entry.value.clone())).collect();
     if entries.clone().all(|entry| entry.role == Role::Own) {

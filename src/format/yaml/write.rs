@@ -15,7 +15,7 @@ use crate::value::{Value, portable};
 const MAX_IMPLICIT_KEY: usize = 1000;
 
 #[derive(Clone, Copy)]
-pub struct Style {
+pub(super) struct Style {
     /// How far a map's keys stand to the right of the key that holds it.
     pub map_indent: usize,
     /// How far a list's dashes do.
@@ -46,14 +46,14 @@ impl Default for Style {
     }
 }
 
-pub struct Writer<'a> {
+pub(super) struct Writer<'a> {
     out: &'a mut Vec<u8>,
     style: Style,
     depth: usize,
 }
 
 /// What `value` reads back as once written: objects are maps, and a lone time is a string.
-pub fn as_stored(value: &Value) -> Value {
+pub(super) fn as_stored(value: &Value) -> Value {
     match portable::wrap_object(value).as_ref().unwrap_or(value) {
         Value::DateTime(text) if !is_timestamp(text) => Value::String(text.clone()),
         Value::List(list) => Value::List(list.iter().map(as_stored).collect()),
@@ -63,7 +63,7 @@ pub fn as_stored(value: &Value) -> Value {
 }
 
 /// The tag without which some reader would take `value` for a string.
-pub fn required_tag(value: &Value) -> Option<&'static str> {
+pub(super) fn required_tag(value: &Value) -> Option<&'static str> {
     match value {
         Value::Bytes(_) => Some("!!binary "),
         Value::DateTime(text) if is_timestamp(text) => Some("!!timestamp "),

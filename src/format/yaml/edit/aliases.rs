@@ -1,42 +1,16 @@
-//! The `Editor`'s step for an alias, and `Fate`, its record of what became of each anchor. An anchor
-//! always precedes its uses, so one pass knows enough at every alias.
+//! The `Editor`'s step for an alias. An anchor always precedes its uses, so one pass knows its
+//! `Fate` at every alias.
 
-use std::ops::Range;
-
+use super::editor::{Editor, Fate};
 use super::maps::{departures, outcome};
+use super::plan::Site;
 use super::replace::Fresh;
-use super::walk::{Editor, Site};
 use crate::error::Result;
 use crate::format::yaml::tree::NodeId;
 use crate::format::yaml::write::as_stored;
 use crate::value::{Delta, Map, Value};
 
-pub enum Fate {
-    /// It has a new value, which its uses follow.
-    Changed(Value),
-    /// It left the file, and its next use must hold the data.
-    Gone,
-    /// That use is this node.
-    MovedTo(NodeId),
-}
-
 impl Editor<'_> {
-    /// Records that these nodes leave the file, and their anchors with them.
-    pub fn forget(&mut self, nodes: Range<NodeId>) {
-        for id in nodes {
-            let node = self.tree.nodes[id];
-            if node.aliased {
-                self.fates.insert(id, Fate::Gone);
-            }
-            if node.has_alias
-                && let Some(fate) = self.tree.targets.get(&id).and_then(|target| self.fates.get_mut(target))
-                && matches!(fate, Fate::MovedTo(heir) if *heir == id)
-            {
-                *fate = Fate::Gone;
-            }
-        }
-    }
-
     /// Whether an alias in this node no longer stands for what it did.
     pub fn has_unsettled_alias(&self, id: NodeId) -> bool {
         let mut fates = self.tree.subtree(id).filter_map(|id| self.fates.get(self.tree.targets.get(&id)?));
@@ -47,6 +21,7 @@ impl Editor<'_> {
         let node = self.tree.nodes[id];
         let name = self.source.slice(node.body() + 1..node.end());
         let target = self.tree.targets[&id];
+        debug_assert!(target < id, "an anchor precedes its uses");
         let anchored = match self.fates.get(&target) {
             Some(Fate::Changed(new)) => Some(new.clone()),
             Some(Fate::Gone) => None,

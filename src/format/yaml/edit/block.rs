@@ -1,8 +1,9 @@
 //! The `Editor`'s way to add and remove entries in block style. An entry owns its lines, the
 //! comment that ends them and deeper comments right below; a comment above it stays.
 
+use super::editor::{Editor, render};
+use super::plan::{Addition, Member, Plan, Site, Slot};
 use super::replace::Fresh;
-use super::walk::{Addition, Editor, Member, Plan, Site, Slot, render};
 use crate::error::Result;
 use crate::format::yaml::source::{is_blank, is_space};
 use crate::format::yaml::tree::{Kind, NodeId};

@@ -1,40 +1,15 @@
-//! The `Editor`'s entry point, and its way to add and remove whole documents.
+//! The `Editor`'s way to add and remove whole documents.
 
-use super::walk::{Editor, Plan, Site, Slot, render};
+use super::editor::{Editor, render};
+use super::plan::Plan;
 use crate::error::Result;
-use crate::format::text::Encoding;
-use crate::format::yaml::tree::{Opening, STREAM, STREAM_MARK};
-use crate::format::yaml::write::{Style, as_stored};
-use crate::value::{Delta, Value};
+use crate::format::yaml::tree::{Opening, STREAM_MARK};
+use crate::format::yaml::write::Style;
+use crate::value::Value;
 
 impl Editor<'_> {
-    /// Makes the splices for `delta`, and returns what the file should then mean.
-    pub fn file(&mut self, old: &Value, delta: &Delta, encoding: Encoding) -> Result<Value> {
-        let style = self.indented_like(self.tree.subtree(STREAM), Style { encoding, ..Style::default() });
-        let site = Site { slot: Slot::Root, style };
-        let is_rewrite = self.rewrite.contains(&STREAM);
-        let new = match (old, delta, self.tree.children(STREAM).next()) {
-            (Value::List(documents), Delta::List(changes), _) if self.tree.is_list => {
-                self.list(STREAM, documents, changes, site)?
-            }
-            (.., Some(root)) if !self.tree.is_list => self.visit(root, old, Some(delta), site)?.unwrap_or(old.clone()),
-            _ => {
-                let new = as_stored(&delta.apply(old)?);
-                self.replace_documents(&new, false, style)?;
-                return Ok(new);
-            }
-        };
-        if is_rewrite {
-            self.splices.clear();
-            self.notes.clear();
-            self.replace_documents(&new, self.tree.is_list, style)?;
-            self.note_rewrite("the change did not fit its layout");
-        }
-        Ok(new)
-    }
-
     /// Writes `new` after the comments that open the file, in place of everything else.
-    fn replace_documents(&mut self, new: &Value, is_list: bool, mut style: Style) -> Result<()> {
+    pub fn replace_documents(&mut self, new: &Value, is_list: bool, mut style: Style) -> Result<()> {
         style.literals = !self.is_unterminated;
         let text = match is_list {
             true => new.children().map(|(_, document)| document_text(document, style)).collect::<Result<_>>()?,

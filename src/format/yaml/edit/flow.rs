@@ -1,7 +1,8 @@
 //! The `Editor`'s way to add and remove entries between brackets. Where entries have a line each,
 //! lines come and go; elsewhere an entry comes and goes with the comma before it.
 
-use super::walk::{Addition, Editor, Member, Plan, render};
+use super::editor::{Editor, render};
+use super::plan::{Addition, Member, Plan};
 use crate::error::Result;
 use crate::format::yaml::source::{is_blank, is_break};
 use crate::format::yaml::tree::{Kind, NodeId};

@@ -1,16 +1,16 @@
-//! The `Editor`'s step for a map: edits, renames, duplicate keys, and keys inherited through `<<`,
-//! which are overridden here and left alone at their anchor.
+//! Which entries a map needs after its changes, given its duplicate keys and the keys that it
+//! inherits through `<<`. Those are overridden in the map and left alone at their anchor.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use super::walk::{Addition, Editor, Member, Plan, Site};
+use super::plan::Addition;
 use crate::error::Result;
-use crate::format::yaml::tree::{Entry, NodeId, Role, merge_sources, resolve_entries};
+use crate::format::yaml::tree::{Entry, Role, resolve_entries};
 use crate::format::yaml::write::as_stored;
-use crate::value::{Delta, Map, MapChange, Step, Text, Value};
+use crate::value::{Delta, Map, MapChange, Text, Value};
 
 /// The keys that `changes` take out of the map.
-pub fn departures(changes: &[MapChange]) -> impl Iterator<Item = &Text> {
+pub(super) fn departures(changes: &[MapChange]) -> impl Iterator<Item = &Text> {
     changes.iter().filter_map(|change| match change {
         MapChange::Remove { key } | MapChange::Rename { key, .. } => Some(key),
         _ => None,
@@ -18,7 +18,7 @@ pub fn departures(changes: &[MapChange]) -> impl Iterator<Item = &Text> {
 }
 
 /// The entry that `change` leaves in the map `old`, if any.
-pub fn outcome<'a>(change: &'a MapChange, old: &Map) -> Result<Option<(&'a Text, Value)>> {
+pub(super) fn outcome<'a>(change: &'a MapChange, old: &Map) -> Result<Option<(&'a Text, Value)>> {
     let (key, to, delta) = match change {
         MapChange::Remove { .. } => return Ok(None),
         MapChange::Insert { key, value, .. } => return Ok(Some((key, as_stored(value)))),
@@ -31,7 +31,7 @@ pub fn outcome<'a>(change: &'a MapChange, old: &Map) -> Result<Option<(&'a Text,
 }
 
 /// The changes to existing keys, by key.
-fn by_key<'a>(changes: &'a [MapChange], old: &Map) -> Result<HashMap<&'a Text, &'a MapChange>> {
+pub(super) fn by_key<'a>(changes: &'a [MapChange], old: &Map) -> Result<HashMap<&'a Text, &'a MapChange>> {
     let mut found = HashMap::new();
     for change in changes {
         let (existing, new) = match change {
@@ -49,71 +49,16 @@ fn by_key<'a>(changes: &'a [MapChange], old: &Map) -> Result<HashMap<&'a Text, &
 
 /// A map's `<<` entries after the edit.
 #[derive(Default)]
-struct Merges {
-    entries: Vec<Entry>,
+pub(super) struct Merges {
+    pub entries: Vec<Entry>,
     /// The index after the last of them.
-    end: usize,
+    pub end: usize,
     /// Whether one had to go, since it brought a key that must not be there.
-    is_broken: bool,
-}
-
-impl Editor<'_> {
-    pub fn map(&mut self, id: NodeId, old: &Map, changes: &[MapChange], site: Site) -> Result<Value> {
-        let tree = self.tree;
-        let (entries, changed) = (tree.entries(id, old), by_key(changes, old)?);
-        let departed: HashSet<&Text> = departures(changes).collect();
-        let inside = self.site_inside(id, site);
-        let (mut plan, mut merges, mut kept) = (Plan::default(), Merges::default(), Vec::with_capacity(entries.len()));
-        for ((key, value), entry) in tree.pairs(id).zip(entries.iter()) {
-            let mut is_removed = false;
-            let (mut name, mut delta) = (&entry.key, None);
-            match (entry.role, changed.get(&entry.key)) {
-                (Role::Own, Some(MapChange::Edit { delta: own, .. })) => delta = Some(own),
-                (Role::Own, Some(MapChange::Rename { to, delta: own, .. })) => (name, delta) = (to, own.as_ref()),
-                (Role::Own | Role::Shadowed, _) => is_removed = departed.contains(&entry.key),
-                (Role::Merge, _) => {}
-            }
-            if !is_removed {
-                let checkpoint = self.checkpoint();
-                if *name != entry.key || self.has_unsettled_alias(key) {
-                    self.set_key(key, name, inside);
-                }
-                let new = self.visit_child(Step::Key(name.clone()), value, &entry.value, delta, inside)?;
-                let new = Entry { key: name.clone(), value: new.unwrap_or_else(|| entry.value.clone()), ..*entry };
-                if entry.role == Role::Merge {
-                    let mut inherited = merge_sources(&new.value).into_iter().flatten().flat_map(Map::iter);
-                    is_removed = !departed.is_empty() && inherited.any(|(key, _)| departed.contains(key));
-                    merges.entries.push(new.clone());
-                    merges.end = plan.members.len() + 1;
-                    merges.is_broken |= is_removed;
-                }
-                if is_removed { self.undo(checkpoint) } else { kept.push(new) }
-            }
-            if is_removed {
-                self.forget(key..tree.subtree(value).end);
-            }
-            plan.members.push(Member { key: Some(key), value, is_removed });
-        }
-        if merges.is_broken {
-            self.note_rewrite("a key that it inherited through << is gone, so the others are written out");
-        }
-        if !changes.is_empty() {
-            plan.additions = additions(old, &entries, changes, &merges, &kept)?;
-            // An override stays when its key gets the inherited value again.
-            self.is_one_way |=
-                plan.additions.iter().flat_map(|addition| &addition.key).any(|key| old.contains_key(key));
-        }
-        kept.extend(plan.additions.iter().filter_map(|addition| {
-            Some(Entry { key: addition.key.clone()?, value: addition.value.clone(), role: Role::Own })
-        }));
-        let new = Value::Map(resolve_entries(kept.iter()));
-        self.lay_out(id, &plan, &new, Site { style: inside.style, ..site })?;
-        Ok(new)
-    }
+    pub is_broken: bool,
 }
 
 /// The entries to write: new keys, overrides of inherited ones, and what a broken merge used to bring.
-fn additions(
+pub(super) fn additions(
     old: &Map,
     entries: &[Entry],
     changes: &[MapChange],

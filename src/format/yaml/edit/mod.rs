@@ -1,13 +1,38 @@
-//! `apply`: a `Delta` as changes to a file's text. An `Editor` makes the splices in one pass and
-//! says what the result should mean; the result is then parsed, and wherever it means something
-//! else the pass is repeated with the enclosing node written anew.
+//! `apply`: a `Delta` as changes to a file's text.
+//!
+//! **The problem.** A YAML file holds more than its data: comments, quoting, indentation, anchors.
+//! Writing the data anew would lose them, so an edit must change only the bytes that it concerns.
+//! But what YAML text means depends on its surroundings. Removing an entry can hand the comment
+//! below it to the block scalar above, and changing an anchored node changes every alias of it. No
+//! list of such cases can be trusted to be complete.
+//!
+//! **The approach.** Guess, then check. An `Editor` walks the nodes once, makes `Splice`s in the
+//! manner of the text around them, and works out what the result should mean. The result is then
+//! parsed. Wherever it means something else, the pass is repeated with the enclosing node written
+//! anew, and at last the whole file. A gap in the layout rules therefore costs comments, with a
+//! warning, and never data.
+//!
+//! **Invariants.** The first is checked in every build, and the others are debug assertions.
+//!
+//! - Text is returned only if it parses to the value that the walk expected.
+//! - Splices are ranges of the old text. Only removals overlap, so their order does not matter.
+//! - An anchor precedes its uses, so its fate is known when the walk reaches one.
+//! - Each failed attempt adds a node to those that are written anew.
+//!
+//! Each file uses only those to its right:
+//!
+//! ```text
+//! walk -> aliases, block, flow, documents -> replace -> neighbours, maps -> editor, plan -> splice
+//! ```
 
 mod aliases;
 mod block;
 mod documents;
+mod editor;
 mod flow;
 mod maps;
 mod neighbours;
+mod plan;
 mod replace;
 mod reread;
 mod splice;
@@ -16,8 +41,8 @@ mod walk;
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
+use self::editor::Editor;
 use self::splice::Spliced;
-use self::walk::Editor;
 use super::lenient;
 use super::read::Parsed;
 use super::source::{Source, is_break};
@@ -30,7 +55,7 @@ use crate::value::{Delta, Value};
 /// Each attempt costs a parse, so after this many the whole file is written anew.
 const MAX_ATTEMPTS: usize = 8;
 
-pub struct Edited {
+pub(super) struct Edited {
     pub text: String,
     /// Its warnings include the nodes that were rewritten.
     pub parsed: Parsed,
@@ -38,7 +63,7 @@ pub struct Edited {
     pub is_one_way: bool,
 }
 
-pub fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Result<Edited> {
+pub(super) fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Result<Edited> {
     // Whole lines are simpler to edit, so a missing final newline is lent and then taken back.
     let is_unterminated = old.as_str().bytes().last().is_some_and(|last| !is_break(last));
     let lines: Cow<str> =
@@ -53,8 +78,8 @@ pub fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Re
             spliced.text.truncate(spliced.text.len() - old.newline().len());
         }
         check_size(spliced.text.len() as u64)?;
-        let in_part = reread::reread(Source(&lines), tree, value, &spliced).filter(|parsed| parsed.value() == expected);
-        let suspects = match in_part.map_or_else(|| lenient::parse(&spliced.text), Ok) {
+        let parsed = reread::reread(Source(&lines), tree, value, &spliced);
+        let suspects = match parsed.map_or_else(|| lenient::parse(&spliced.text), Ok) {
             Ok(mut parsed) if parsed.value() == expected => {
                 parsed.warnings.extend(notes);
                 return Ok(Edited { text: spliced.text, parsed, is_one_way });
@@ -70,6 +95,7 @@ pub fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Re
             rewrite.insert(STREAM);
         }
         widen(&mut rewrite, suspects, tree);
+        debug_assert!(rewrite.len() >= attempt, "each attempt writes more anew than the last");
     }
     Err(Error::invalid("the changed data would not read back from YAML as it is; the file was left alone"))
 }

@@ -3,7 +3,8 @@
 
 use std::ops::Range;
 
-use super::walk::{Addition, Editor, Plan, Site, Slot};
+use super::editor::Editor;
+use super::plan::{Addition, Plan, Site, Slot};
 use crate::format::yaml::quote::{Quoting, fits_plain, is_plain_string};
 use crate::format::yaml::schema::{self, Lookalike, is_portable_float};
 use crate::format::yaml::source::is_blank;
@@ -14,7 +15,7 @@ use crate::value::Value;
 /// How many entries to look through for a string whose quoting to copy.
 const REACH: usize = 6;
 
-pub fn quoting_of(kind: Kind) -> Quoting {
+pub(super) fn quoting_of(kind: Kind) -> Quoting {
     match kind {
         Kind::SingleQuoted => Quoting::Single,
         Kind::DoubleQuoted => Quoting::Double,
@@ -23,7 +24,7 @@ pub fn quoting_of(kind: Kind) -> Quoting {
 }
 
 /// `new` in the manner of the plain scalar `old`, if that has a manner of its own.
-pub fn respelled(old: &str, new: &Value, site: Site) -> Option<String> {
+pub(super) fn respelled(old: &str, new: &Value, site: Site) -> Option<String> {
     let was = schema::plain(old);
     match (&was, new) {
         (Value::Bool(_), Value::Bool(flag)) => {

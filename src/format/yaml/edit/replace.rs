@@ -3,9 +3,9 @@
 
 use std::ops::Range;
 
-use super::aliases::Fate;
+use super::editor::{Editor, Fate, render};
 use super::neighbours::{quoting_of, respelled};
-use super::walk::{Editor, Site, Slot, render};
+use super::plan::{Site, Slot};
 use crate::error::Result;
 use crate::format::yaml::quote::{fits_block, write_string};
 use crate::format::yaml::source::{is_blank, is_space};
@@ -15,7 +15,7 @@ use crate::value::{Text, Value};
 
 /// New content for a node.
 #[derive(Clone, Copy)]
-pub struct Fresh<'a> {
+pub(super) struct Fresh<'a> {
     pub value: &'a Value,
     /// An anchor to give it.
     pub anchor: Option<&'a str>,

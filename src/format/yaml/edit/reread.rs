@@ -31,7 +31,7 @@ struct Window {
 }
 
 /// `None` if the whole file has to be parsed.
-pub fn reread(old: Source, tree: &Tree, value: &Value, spliced: &Spliced) -> Option<Parsed> {
+pub(super) fn reread(old: Source, tree: &Tree, value: &Value, spliced: &Spliced) -> Option<Parsed> {
     let (changed, growth) = spliced.extent().filter(|_| old.len() >= MIN_BYTES && is_separable(tree))?;
     let parse_in = |window: &Window| {
         let end = window.end.map_or(Some(spliced.text.len()), |end| end.checked_add_signed(growth))?;
@@ -92,6 +92,15 @@ impl Window {
     /// `whole` with the entries of `part` in the window's place. `None` if that repeats a key.
     fn value_with(&self, whole: &Value, part: &Value) -> Option<Value> {
         let old = whole.at(&self.path)?;
+        let steps = || old.children().skip(self.entries.start).take(self.entries.len()).map(|(step, _)| step);
+        let has_same_keys = matches!(old, Value::List(_)) || steps().eq(part.children().map(|(step, _)| step));
+        if has_same_keys && part.child_count() == self.entries.len() {
+            let mut whole = whole.clone();
+            for (step, (_, child)) in steps().zip(part.children()) {
+                *whole.at_mut(&self.path)?.at_mut(&[step])? = child.clone();
+            }
+            return Some(whole);
+        }
         let entries = old.children().take(self.entries.start).chain(part.children());
         let entries = entries.chain(old.children().skip(self.entries.end)).map(|(step, child)| (step, child.clone()));
         let new = match old {

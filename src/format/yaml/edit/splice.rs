@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::format::yaml::source::Source;
 use crate::format::yaml::tree::{NodeId, STREAM, Tree};
 
-pub struct Splice {
+pub(super) struct Splice {
     pub range: Range<usize>,
     /// With `\n` line ends, whatever the file has.
     pub text: String,
@@ -22,7 +22,7 @@ struct Change {
     owner: NodeId,
 }
 
-pub struct Spliced {
+pub(super) struct Spliced {
     pub text: String,
     changes: Vec<Change>,
 }
@@ -35,6 +35,10 @@ impl Spliced {
         let mut changes = Vec::with_capacity(splices.len());
         let mut copied = 0;
         for splice in splices {
+            debug_assert!(
+                splice.range.start >= copied || splice.range.is_empty() || splice.text.is_empty(),
+                "only removals overlap"
+            );
             text.push_str(Source(old).slice(copied..splice.range.start));
             copied = copied.max(splice.range.end);
             let start = text.len();

@@ -1,152 +1,45 @@
-//! `Editor`: one pass over a file's nodes, its value and a `Delta`, in file order. Each step makes
-//! its splices and returns what the node will then mean, or `None` if that is what it meant before.
-//! The other files here add the steps for maps, aliases, documents and each layout.
+//! The one pass over a file's nodes, its value and a `Delta`, in file order. Each step makes its
+//! splices and returns what the node will then mean, or `None` if that is what it meant before.
 
-use std::collections::{BTreeSet, HashMap};
-use std::ops::Range;
+use std::collections::HashSet;
 
-use super::aliases::Fate;
+use super::editor::{Editor, Fate};
+use super::maps::{Merges, additions, by_key, departures};
+use super::plan::{Addition, Member, Plan, Site, Slot};
 use super::replace::Fresh;
-use super::splice::Splice;
 use crate::error::Result;
-use crate::format::yaml::source::Source;
-use crate::format::yaml::tree::{Kind, NodeId, STREAM, Tree};
-use crate::format::yaml::write::{Style, Writer, as_stored};
-use crate::value::{Delta, List, ListChange, Step, Text, Value, describe_path, diff};
+use crate::format::text::Encoding;
+use crate::format::yaml::tree::{Entry, Kind, NodeId, Role, STREAM, merge_sources, resolve_entries};
+use crate::format::yaml::write::{Style, as_stored};
+use crate::value::{Delta, List, ListChange, Map, MapChange, Step, Text, Value, diff};
 
-/// What holds a node. Columns are those of its key or dash.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Slot {
-    Root,
-    Value { column: usize },
-    Item { column: usize },
-    Flow,
-}
-
-#[derive(Clone, Copy)]
-pub struct Site {
-    pub slot: Slot,
-    pub style: Style,
-}
-
-/// One entry of a map or list in the file.
-#[derive(Clone, Copy)]
-pub struct Member {
-    pub key: Option<NodeId>,
-    pub value: NodeId,
-    pub is_removed: bool,
-}
-
-pub struct Addition {
-    /// Counts in the container's members.
-    pub before: usize,
-    pub key: Option<Text>,
-    pub value: Value,
-}
-
-/// Which entries leave a container and which join it, in order.
-#[derive(Default)]
-pub struct Plan {
-    pub members: Vec<Member>,
-    pub additions: Vec<Addition>,
-}
-
-/// A point to which the splices and notes can be taken back.
-pub struct Checkpoint(usize, usize);
-
-pub struct Editor<'a> {
-    pub source: Source<'a>,
-    pub tree: &'a Tree,
-    /// Nodes to write anew, because an earlier attempt in place went wrong.
-    pub rewrite: &'a BTreeSet<NodeId>,
-    /// Whether the last line's break is only lent.
-    pub is_unterminated: bool,
-    /// What became of the anchors that are not as they were.
-    pub fates: HashMap<NodeId, Fate>,
-    pub splices: Vec<Splice>,
-    pub notes: Vec<String>,
-    pub is_one_way: bool,
-    /// See `Splice::section`.
-    pub section: usize,
-    path: Vec<Step>,
-    current: NodeId,
-}
-
-/// The text that `write` produces.
-pub fn render(style: Style, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<String> {
-    let mut out = Vec::new();
-    write(&mut Writer::new(&mut out, style))?;
-    Ok(String::from_utf8_lossy(&out).into_owned())
-}
-
-impl Member {
-    pub fn first(self) -> NodeId {
-        self.key.unwrap_or(self.value)
-    }
-}
-
-impl Plan {
-    pub fn first_kept(&self) -> Option<usize> {
-        self.members.iter().position(|member| !member.is_removed)
-    }
-
-    /// The additions that go before the members of these indexes.
-    pub fn additions_before(&self, indexes: Range<usize>) -> &[Addition] {
-        let from = |index: usize| self.additions.partition_point(|addition| addition.before < index);
-        &self.additions[from(indexes.start)..from(indexes.end)]
-    }
-}
-
-impl<'a> Editor<'a> {
-    pub fn new(source: Source<'a>, tree: &'a Tree, rewrite: &'a BTreeSet<NodeId>, is_unterminated: bool) -> Self {
-        let (fates, splices, notes, path) = Default::default();
-        Self {
-            source,
-            tree,
-            rewrite,
-            is_unterminated,
-            fates,
-            splices,
-            notes,
-            is_one_way: false,
-            section: 0,
-            path,
-            current: STREAM,
+impl Editor<'_> {
+    /// Makes the splices for `delta`, and returns what the file should then mean.
+    pub fn file(&mut self, old: &Value, delta: &Delta, encoding: Encoding) -> Result<Value> {
+        let style = self.indented_like(self.tree.subtree(STREAM), Style { encoding, ..Style::default() });
+        let site = Site { slot: Slot::Root, style };
+        let is_rewrite = self.rewrite.contains(&STREAM);
+        let new = match (old, delta, self.tree.children(STREAM).next()) {
+            (Value::List(documents), Delta::List(changes), _) if self.tree.is_list => {
+                self.list(STREAM, documents, changes, site)?
+            }
+            (.., Some(root)) if !self.tree.is_list => self.visit(root, old, Some(delta), site)?.unwrap_or(old.clone()),
+            _ => {
+                let new = as_stored(&delta.apply(old)?);
+                self.replace_documents(&new, false, style)?;
+                return Ok(new);
+            }
+        };
+        if is_rewrite {
+            self.splices.clear();
+            self.notes.clear();
+            self.replace_documents(&new, self.tree.is_list, style)?;
+            self.note_rewrite("the change did not fit its layout");
         }
+        Ok(new)
     }
 
-    pub fn splice(&mut self, range: Range<usize>, text: impl Into<String>) {
-        let text = text.into();
-        if !range.is_empty() || !text.is_empty() {
-            self.splices.push(Splice { range, text, section: self.section, owner: self.current });
-        }
-    }
-
-    pub fn insert(&mut self, at: usize, text: impl Into<String>) {
-        self.splice(at..at, text);
-    }
-
-    pub fn delete(&mut self, range: Range<usize>) {
-        self.splice(range, "");
-    }
-
-    pub fn checkpoint(&self) -> Checkpoint {
-        Checkpoint(self.splices.len(), self.notes.len())
-    }
-
-    pub fn undo(&mut self, Checkpoint(splices, notes): Checkpoint) {
-        self.splices.truncate(splices);
-        self.notes.truncate(notes);
-    }
-
-    /// Tells the user that the current node changed in more than what was asked.
-    pub fn note_rewrite(&mut self, why: &str) {
-        let place = if self.path.is_empty() { "the top level".to_owned() } else { describe_path(&self.path) };
-        self.notes.push(format!("rewrote {place}: {why}"));
-        self.is_one_way = true;
-    }
-
-    pub fn visit_child(
+    fn visit_child(
         &mut self,
         step: Step,
         id: NodeId,
@@ -160,7 +53,7 @@ impl<'a> Editor<'a> {
         new.map_err(|error| step.into_iter().fold(error, |error, step| error.under(step)))
     }
 
-    pub fn visit(&mut self, id: NodeId, old: &Value, delta: Option<&Delta>, site: Site) -> Result<Option<Value>> {
+    fn visit(&mut self, id: NodeId, old: &Value, delta: Option<&Delta>, site: Site) -> Result<Option<Value>> {
         let node = self.tree.nodes[id];
         let may_follow_anchor = node.has_alias && !self.fates.is_empty();
         if delta.is_none() && !may_follow_anchor && self.rewrite.range(self.tree.subtree(id)).next().is_none() {
@@ -209,7 +102,7 @@ impl<'a> Editor<'a> {
     }
 
     /// The site of the values or items of the container `id`.
-    pub fn site_inside(&self, id: NodeId, site: Site) -> Site {
+    fn site_inside(&self, id: NodeId, site: Site) -> Site {
         let column = || self.source.column(self.tree.nodes[id].body());
         match self.tree.nodes[id].kind {
             Kind::BlockMap => {
@@ -221,7 +114,60 @@ impl<'a> Editor<'a> {
         }
     }
 
-    pub fn list(&mut self, id: NodeId, old: &List, changes: &[ListChange], site: Site) -> Result<Value> {
+    fn map(&mut self, id: NodeId, old: &Map, changes: &[MapChange], site: Site) -> Result<Value> {
+        let tree = self.tree;
+        let (entries, changed) = (tree.entries(id, old), by_key(changes, old)?);
+        let departed: HashSet<&Text> = departures(changes).collect();
+        let inside = self.site_inside(id, site);
+        let (mut plan, mut merges, mut kept) = (Plan::default(), Merges::default(), Vec::with_capacity(entries.len()));
+        for ((key, value), entry) in tree.pairs(id).zip(entries.iter()) {
+            let mut is_removed = false;
+            let (mut name, mut delta) = (&entry.key, None);
+            match (entry.role, changed.get(&entry.key)) {
+                (Role::Own, Some(MapChange::Edit { delta: own, .. })) => delta = Some(own),
+                (Role::Own, Some(MapChange::Rename { to, delta: own, .. })) => (name, delta) = (to, own.as_ref()),
+                (Role::Own | Role::Shadowed, _) => is_removed = departed.contains(&entry.key),
+                (Role::Merge, _) => {}
+            }
+            if !is_removed {
+                let checkpoint = self.checkpoint();
+                if *name != entry.key || self.has_unsettled_alias(key) {
+                    self.set_key(key, name, inside);
+                }
+                let new = self.visit_child(Step::Key(name.clone()), value, &entry.value, delta, inside)?;
+                let new = Entry { key: name.clone(), value: new.unwrap_or_else(|| entry.value.clone()), ..*entry };
+                if entry.role == Role::Merge {
+                    let mut inherited = merge_sources(&new.value).into_iter().flatten().flat_map(Map::iter);
+                    is_removed = !departed.is_empty() && inherited.any(|(key, _)| departed.contains(key));
+                    merges.entries.push(new.clone());
+                    merges.end = plan.members.len() + 1;
+                    merges.is_broken |= is_removed;
+                }
+                if is_removed { self.undo(checkpoint) } else { kept.push(new) }
+            }
+            if is_removed {
+                self.forget(key..tree.subtree(value).end);
+            }
+            plan.members.push(Member { key: Some(key), value, is_removed });
+        }
+        if merges.is_broken {
+            self.note_rewrite("a key that it inherited through << is gone, so the others are written out");
+        }
+        if !changes.is_empty() {
+            plan.additions = additions(old, &entries, changes, &merges, &kept)?;
+            // An override stays when its key gets the inherited value again.
+            self.is_one_way |=
+                plan.additions.iter().flat_map(|addition| &addition.key).any(|key| old.contains_key(key));
+        }
+        kept.extend(plan.additions.iter().filter_map(|addition| {
+            Some(Entry { key: addition.key.clone()?, value: addition.value.clone(), role: Role::Own })
+        }));
+        let new = Value::Map(resolve_entries(kept.iter()));
+        self.lay_out(id, &plan, &new, Site { style: inside.style, ..site })?;
+        Ok(new)
+    }
+
+    fn list(&mut self, id: NodeId, old: &List, changes: &[ListChange], site: Site) -> Result<Value> {
         let inside = self.site_inside(id, site);
         let (mut plan, mut items) = (Plan::default(), Vec::with_capacity(old.len()));
         let mut changes = changes.iter().peekable();
@@ -260,10 +206,11 @@ impl<'a> Editor<'a> {
     }
 
     /// Adds and removes the entries of the container `id`, which is to mean `new`.
-    pub fn lay_out(&mut self, id: NodeId, plan: &Plan, new: &Value, site: Site) -> Result<()> {
+    fn lay_out(&mut self, id: NodeId, plan: &Plan, new: &Value, site: Site) -> Result<()> {
         if plan.additions.is_empty() && plan.members.iter().all(|member| !member.is_removed) {
             return Ok(());
         }
+        debug_assert!(plan.additions.is_sorted_by_key(|addition| addition.before), "additions are in file order");
         match self.tree.nodes[id].kind {
             Kind::Stream => self.lay_out_documents(plan, site.style),
             Kind::BlockMap | Kind::BlockList => self.lay_out_block(id, plan, new, site),
