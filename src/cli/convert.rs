@@ -36,7 +36,7 @@ pub struct ConvertArgs {
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Classes {
-    /// Objects in phpser and dumper; plain maps in the formats that MooseX::Storage may read
+    /// Objects in phpser, dumper and perldata; plain maps in the formats that MooseX::Storage may read
     #[default]
     Auto,
     /// Always objects
@@ -134,7 +134,7 @@ fn with_objects(value: &Value, classes: Classes, from: &dyn Format, to: &'static
     if from.has_classes() {
         return value.clone();
     }
-    if matches!(to.name(), "phpser" | "dumper") && !has_versioned_class(value) {
+    if matches!(to.name(), "phpser" | "dumper" | "perldata") && !has_versioned_class(value) {
         return portable::unwrap_objects(value);
     }
     note(output, "maps with __CLASS__ stay plain, as MooseX::Storage needs; --classes objects makes objects of them");

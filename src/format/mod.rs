@@ -124,6 +124,12 @@ pub trait Format: Send + Sync {
     fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
         None
     }
+
+    /// The length of the document at the start of `text`, if it says itself where it ends. A
+    /// program that overwrites a file without truncating leaves old bytes after that point.
+    fn complete_length(&self, _text: &[u8]) -> Option<usize> {
+        None
+    }
 }
 
 /// When a stored file that has a format's extension is a hash.
@@ -134,6 +140,9 @@ pub enum Claim {
     IfHead(fn(&[u8]) -> bool),
     /// When it opens, which promises that edits keep the rest of the file.
     IfItOpens,
+    /// When it would be one under any name. The extension stands for one way to start a file of the
+    /// format of this name, and `registry::by_content` decides.
+    VariantOf(&'static str),
 }
 
 impl dyn Format {

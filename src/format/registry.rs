@@ -1,6 +1,6 @@
 //! The list of formats, and finding one by name or by content.
 
-use super::{Format, bencode, bin, cbor, env, ini, json, msgpack, perl, phpser, toml, xml, yaml};
+use super::{Claim, Format, bencode, bin, cbor, env, ini, json, msgpack, perl, phpser, toml, xml, yaml};
 
 /// How much of a file's start is enough to tell its format.
 pub const HEAD_BYTES: usize = 512;
@@ -12,6 +12,8 @@ pub static FORMATS: &[&dyn Format] = &[
     &toml::Toml,
     &perl::Dumper,
     &perl::Storable,
+    &perl::PerlData,
+    &perl::NFreeze,
     &perl::Serializer,
     &phpser::PhpSer,
     &msgpack::MsgPack,
@@ -44,4 +46,11 @@ pub fn by_name(name: &str) -> Option<&'static dyn Format> {
 
 pub fn by_signature(head: &[u8]) -> Option<&'static dyn Format> {
     FORMATS.iter().copied().find(|format| format.has_signature(head))
+}
+
+/// The format of a file whose name does not decide it, or only chooses among variants.
+pub fn by_content(name: &str, head: &[u8]) -> Option<&'static dyn Format> {
+    let found = by_signature(head)?;
+    let named = name.rsplit_once('.').and_then(|(_, extension)| by_extension(extension));
+    named.filter(|named| matches!(named.claim(), Claim::VariantOf(base) if base == found.name())).or(Some(found))
 }

@@ -40,6 +40,8 @@ const KINDS: &[(&str, Kind)] = &[
     ("bin", Kind::Bin),
     ("storable", Kind::Storable),
     ("phpser", Kind::Php),
+    ("perldata", Kind::Dumper),
+    ("nfreeze", Kind::Storable),
 ];
 
 const CBOR_OPEN_ARRAY: u8 = 0x9F;

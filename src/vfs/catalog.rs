@@ -181,7 +181,9 @@ impl Catalog<'_> {
         if self.is_log_name(name) && store.local_folder().is_some() {
             return Class::Log;
         }
-        let codec = match split_file_name(name) {
+        let codec = match split_file_name(name)
+            .filter(|(_, codec)| !matches!(codec.format.claim(), Claim::VariantOf(_)))
+        {
             _ if is_pinned => None,
             Some((_, codec)) => Some(codec).filter(|codec| match codec.format.claim() {
                 Claim::Always => true,
@@ -193,7 +195,7 @@ impl Catalog<'_> {
                 }
             }),
             None if self.vfs.options.only.is_some() || (is_examined(name) && !self.is_rotated_log(name)) => {
-                registry::by_signature(&head()).map(Codec::plain)
+                registry::by_content(name, &head()).map(Codec::plain)
             }
             None => None,
         };

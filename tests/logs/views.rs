@@ -46,7 +46,7 @@ fn json_lines_are_records_and_other_lines_strings() {
 fn every_view_holds_the_records_and_takes_them_back() {
     let names: Vec<&str> =
         registry::FORMATS.iter().filter(|one| can_hold_records(**one)).map(|one| one.name()).collect();
-    assert_eq!(names.len(), 10, "{names:?}");
+    assert_eq!(names.len(), 12, "{names:?}");
     // The counts at which length prefixes grow.
     for count in [0, 1, 2, 16, 300] {
         let records = ["{\"a\":[1,\"]\"],\"b\":\"Zürich\\nline\"}", "\"text\"", "[2,{\"c\":-3}]", "7"];

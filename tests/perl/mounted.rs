@@ -96,3 +96,41 @@ fn the_plaintext_of_an_encrypted_hash_reaches_neither_store_nor_log() {
         "hunter2-300"
     );
 }
+
+#[test]
+fn perldata_and_nfreeze_are_views_backing_files_and_convert_formats() {
+    let yaml = "# Settings\nport: 80 # public\n";
+    let mut mount = Mount::unmounted(&[("app.yaml", yaml)]);
+    let kinds = [
+        ("perldata", "/^\\$data = / or die; eval", "print Data::Dumper->Dump([$data], [q(data)])"),
+        ("nfreeze", "$data = thaw $_", "print nfreeze $data"),
+    ];
+    for (kind, load, save) in kinds {
+        let perl = |then: &str| format!("perl -MData::Dumper -MStorable=thaw,nfreeze -0777 -ne '{load}; {then}'");
+        mount.sh(&format!("persistfs convert store/app.yaml store/old-{kind}.{kind}"));
+        mount.start(&["--format", kind]);
+        let raise = perl(&format!("$data->{{port}}++; {save}"));
+        mount.sh(&format!("{raise} mnt/app.{kind} > raised; cp raised mnt/app.{kind}"));
+        assert_eq!(mount.stored("app.yaml"), yaml.replace("80", "81"));
+        mount.sh(&format!("echo 80 > mnt/app/port; mkdir mnt/new-{kind}"));
+        for name in [format!("old-{kind}"), format!("new-{kind}")] {
+            mount.sh(&format!("echo 9 > mnt/{name}/port; sync mnt/{name}"));
+            assert_eq!(mount.sh(&format!("{} store/{name}.{kind}", perl("print $data->{port}"))), "9");
+        }
+        mount.stop();
+    }
+}
+
+#[test]
+fn a_file_named_perldata_or_nfreeze_is_a_hash_only_by_its_content() {
+    let ordinary = [("notes.perldata", "text\n"), ("empty.nfreeze", ""), (".hidden.perldata", "$data = {};\n")];
+    let mut mount = Mount::unmounted(&ordinary);
+    mount.put("json.perldata", r#"{"a": 1}"#);
+    mount.sh("echo '$data = {};' | gzip > store/packed.perldata.gz");
+    mount.start(&[]);
+    ordinary.iter().for_each(|(name, text)| assert_eq!(mount.read(name), *text));
+    mount.sh("for name in notes empty .hidden packed; do test ! -e mnt/$name; done; echo 2 > mnt/json/a");
+    assert_eq!(mount.sh("persistfs convert store/json.perldata - --to yaml"), "a: 2\n");
+    mount.stop();
+    assert_eq!(mount.stored("json.perldata"), r#"{"a": 2}"#);
+}

@@ -208,3 +208,20 @@ fn yaml_keeps_perls_tags_and_anchors_and_spells_null_and_false_for_perl() {
     let edited = edit(&*open("serializer", &bytes).unwrap(), &ops).unwrap();
     assert!(String::from_utf8_lossy(edited.bytes()).contains("!!perl/hash:Point"));
 }
+
+#[test]
+fn a_record_stored_over_a_longer_one_says_where_it_ends() {
+    let raw = ["Data::Dumper", "Storable", "FreezeThaw", "Bencode", "PHP::Serialization"];
+    let mut dialects = raw.map(|name| format!("serializer serializer={name} portable=0")).to_vec();
+    dialects.extend(["serializer", "serializer encoding=b64 compress=1", "nfreeze", "store"].map(String::from));
+    let dialects: Vec<&str> = dialects.iter().map(String::as_str).collect();
+    let (old, new) = (saved(&dialects, "+{ a => [1 .. 50] }"), saved(&dialects, r#"+{ a => "x\ny" }"#));
+    for ((dialect, old), new) in dialects.iter().zip(old).zip(new) {
+        let (format, overwritten) = (format_of(dialect), [&new, &old[new.len()..]].concat());
+        assert_eq!(format.complete_length(&overwritten), Some(new.len()), "{dialect}");
+        assert!((0..new.len()).all(|cut| format.complete_length(&new[..cut]).is_none()), "{dialect}");
+    }
+    // Nothing tells more YAML, or another statement, from an old tail.
+    assert_eq!(Serializer.complete_length(b"^YAML||||^---\na: 1\n\nb: 2\n"), None);
+    assert_eq!(format_of("dumper").complete_length(b"$VAR1 = [[], []];\n$VAR1->[1] = $VAR1->[0];\n"), None);
+}

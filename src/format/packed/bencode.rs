@@ -27,6 +27,10 @@ impl Format for Bencode {
     fn approximate(&self, value: &Value) -> Value {
         packed::approximate(self, value)
     }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        packed::value_length(self, text)
+    }
 }
 
 /// The integer that is next, without leading zeros, and `end` after it.

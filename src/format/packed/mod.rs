@@ -112,6 +112,11 @@ pub fn approximate(grammar: &dyn Grammar, value: &Value) -> Value {
     })
 }
 
+fn value_length(grammar: &dyn Grammar, text: &[u8]) -> Option<usize> {
+    let mut reader = read::Reader::new(grammar, text, 0);
+    reader.first().ok().map(|_| reader.at())
+}
+
 pub fn open(grammar: &'static dyn Grammar, bytes: Bytes) -> Result<Arc<dyn Document>> {
     let content = grammar.content(&bytes);
     let mut reader = read::Reader::new(grammar, &bytes[..content.end], content.start);

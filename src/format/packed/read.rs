@@ -27,9 +27,13 @@ impl<'a> Reader<'a> {
         self.grammar.read(&mut self.input)
     }
 
-    pub fn whole(&mut self) -> Result<Value> {
+    pub fn first(&mut self) -> Result<Value> {
         let token = self.token()?;
-        let value = self.value(token, 0)?;
+        self.value(token, 0)
+    }
+
+    pub fn whole(&mut self) -> Result<Value> {
+        let value = self.first()?;
         if !self.input.rest().is_empty() {
             return Err(self.input.fault("more data follows the value; a file holds one value, so put them in a list"));
         }

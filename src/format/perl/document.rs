@@ -17,13 +17,20 @@ pub(super) trait Syntax: Default + Send + Sync + 'static {
     /// `graph` is new, or an edited copy of the one that was read from `source` along with `self`.
     fn write(&self, graph: &Graph, source: &[u8]) -> Result<Vec<u8>>;
 
+    /// As `Format::complete_length`.
+    fn complete_length(_text: &[u8]) -> Option<usize> {
+        None
+    }
+
     fn open(bytes: Bytes) -> Result<Arc<dyn Document>> {
+        Self::default().open_or_start(bytes)
+    }
+
+    /// An empty file gets the dialect of `self`.
+    fn open_or_start(self, bytes: Bytes) -> Result<Arc<dyn Document>> {
         limits::check_size(bytes.len() as u64)?;
-        let (graph, syntax) = if bytes.is_empty() {
-            (Graph::holding(&Value::empty_map())?, Self::default())
-        } else {
-            Self::read(&bytes)?
-        };
+        let (graph, syntax) =
+            if bytes.is_empty() { (Graph::holding(&Value::empty_map())?, self) } else { Self::read(&bytes)? };
         Ok(Arc::new(GraphDocument { value: graph.value()?, bytes, graph, syntax }))
     }
 

@@ -11,6 +11,6 @@ mod scalar;
 mod serializer;
 mod storable;
 
-pub use dumper::Dumper;
+pub use dumper::{Dumper, PerlData};
 pub use serializer::{Envelope, Serializer};
-pub use storable::Storable;
+pub use storable::{NFreeze, Storable};

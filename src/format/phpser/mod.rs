@@ -55,6 +55,10 @@ impl Format for PhpSer {
     fn has_classes(&self) -> bool {
         true
     }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        read::value_length(text)
+    }
 }
 
 struct PhpDocument {

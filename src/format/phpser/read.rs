@@ -78,6 +78,11 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Graph> {
     Ok(Graph { end: parser.input.at, ..parser.graph })
 }
 
+pub(super) fn value_length(text: &[u8]) -> Option<usize> {
+    let mut parser = Parser { input: Input { bytes: text, at: 0 }, ..Parser::default() };
+    parser.value(0).ok().map(|_| parser.input.at)
+}
+
 #[derive(Default)]
 struct Input<'a> {
     bytes: &'a [u8],

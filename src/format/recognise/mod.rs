@@ -6,7 +6,7 @@ use globset::GlobMatcher;
 
 use super::layer::Layer;
 use super::text::Charset;
-use super::{Bytes, Codec, Keyring, registry};
+use super::{Bytes, Claim, Codec, Keyring, registry};
 use crate::error::Result;
 
 /// More layers than anyone stacks; a file can be made to decompress to itself.
@@ -52,15 +52,18 @@ impl Recogniser {
 
     /// The codec of the file at `path`, which holds `content`; `None` if nothing tells.
     pub fn recognise(&self, path: &Path, content: &Bytes, keyring: &Keyring) -> Result<Option<Codec>> {
-        if let Some(codec) = self.by_name(path) {
-            return Ok(Some(codec));
+        let named = self.by_name(path);
+        let is_variant = |codec: &Codec| matches!(codec.format.claim(), Claim::VariantOf(_));
+        if last_match(&self.formats, path).is_some() || named.as_ref().is_some_and(|codec| !is_variant(codec)) {
+            return Ok(named);
         }
         let (mut layers, mut content) = (Vec::new(), content.clone());
         while let Some(layer) = Layer::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
             content = layer.unwrap(&content, keyring)?.into();
             layers.insert(0, layer);
         }
-        let format = registry::by_signature(&content[..content.len().min(registry::HEAD_BYTES)]);
-        Ok(format.map(|format| Codec { format, layers, charset: last_match(&self.charsets, path).copied() }))
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let format = registry::by_content(&name, &content[..content.len().min(registry::HEAD_BYTES)]);
+        Ok(format.map(|format| Codec { format, layers, charset: last_match(&self.charsets, path).copied() }).or(named))
     }
 }

@@ -13,7 +13,7 @@ use super::document::Syntax;
 use super::graph::{Graph, Id};
 use super::scalar::with_string_stand_ins;
 use crate::error::Result;
-use crate::format::{Bytes, Document, Format, Keyring};
+use crate::format::{Bytes, Claim, Document, Format, Keyring};
 use crate::value::{KeyPath, Text, Value};
 
 pub struct Dumper;
@@ -37,6 +37,46 @@ impl Format for Dumper {
 
     fn approximate(&self, value: &Value) -> Value {
         with_string_stand_ins(value, literal::is_bare_number)
+    }
+
+    fn has_classes(&self) -> bool {
+        true
+    }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        read::terse_length(text)
+    }
+}
+
+/// A dump that starts `$data = `, by which Hash::Persistent knows it.
+pub struct PerlData;
+
+impl PerlData {
+    fn layout() -> Layout {
+        let frame = Frame::New { before: "$data = ", after: ";\n" };
+        Layout { frame, variable: Some("data".into()), ..Layout::default() }
+    }
+}
+
+impl Format for PerlData {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["perldata"]
+    }
+
+    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        Self::layout().open_or_start(bytes)
+    }
+
+    fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        Self::layout().encode(value)
+    }
+
+    fn claim(&self) -> Claim {
+        Claim::VariantOf("dumper")
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        Dumper.approximate(value)
     }
 
     fn has_classes(&self) -> bool {

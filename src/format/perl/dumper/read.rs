@@ -35,6 +35,13 @@ pub(super) fn is_start_of_dump(head: &[u8]) -> bool {
         && (reader.has_perl_syntax || (parses && head.starts_with(b"$") && !reader.layout.containers.is_empty()))
 }
 
+/// Only a container without a variable says where it ends: statements can follow any other dump.
+pub(super) fn terse_length(text: &[u8]) -> Option<usize> {
+    let mut reader = Reader::new(text);
+    let root = reader.value(None, 0).ok()?;
+    reader.graph.container(root).map(|_| reader.cursor.at)
+}
+
 /// A slot: its container and its index.
 type Place = (Id, usize);
 

@@ -83,6 +83,22 @@ impl Envelope {
         })
     }
 
+    /// The length of the record that starts `text`, with the newline that `store` ends it with.
+    pub(super) fn stored_length(&self, text: &[u8]) -> Option<usize> {
+        if !self.encoding.is_empty() {
+            return memchr::memchr(b'\n', text).map(|newline| newline + 1);
+        }
+        let start = self.token().len();
+        let payload = self.payload().ok().filter(|_| self.is_bare())?;
+        let end = start + payload.format.complete_length(&text[start..])?;
+        (text.get(end) == Some(&b'\n')).then_some(end + 1)
+    }
+
+    /// Whether the payload is only encoded, if that.
+    fn is_bare(&self) -> bool {
+        !self.is_encrypted() && self.compressor.is_empty()
+    }
+
     /// The document inside, and the line end that follows the envelope.
     pub(super) fn open_stored(&self, stored: &[u8], keyring: &Keyring) -> Result<(Arc<dyn Document>, &'static [u8])> {
         let payload = self.payload()?;
@@ -98,9 +114,8 @@ impl Envelope {
             return Ok((open(body.trim_ascii_end())?, line_end));
         }
         // `store` adds a newline and `serialize` does not, but raw data can end in one of its own.
-        let is_bare = !self.is_encrypted() && self.compressor.is_empty();
         match body.strip_suffix(b"\n") {
-            Some(line) if !(is_bare && payload.ends_in_newline) || line.is_empty() || line.ends_with(b"\n") => {
+            Some(line) if !(self.is_bare() && payload.ends_in_newline) || line.is_empty() || line.ends_with(b"\n") => {
                 match open(line) {
                     Ok(document) => Ok((document, b"\n")),
                     Err(error) => Ok((open(body).map_err(|_| error)?, b"")),

@@ -57,6 +57,10 @@ impl Format for Serializer {
     fn has_classes(&self) -> bool {
         true
     }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        Envelope::of_line(text)?.stored_length(text)
+    }
 }
 
 struct Sealed {

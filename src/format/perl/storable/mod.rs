@@ -12,7 +12,7 @@ use super::document::Syntax;
 use super::graph::{Graph, Id};
 use super::scalar::{Name, with_string_stand_ins};
 use crate::error::Result;
-use crate::format::{Bytes, Document, Format, Keyring};
+use crate::format::{Bytes, Claim, Document, Format, Keyring};
 use crate::value::{Text, Value};
 
 const FILE_MAGIC: &str = "pst0";
@@ -98,10 +98,49 @@ impl Format for Storable {
     fn has_classes(&self) -> bool {
         true
     }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        read::image_length(text)
+    }
 }
 
-pub(super) fn nfreeze(value: &Value) -> Result<Vec<u8>> {
-    Ok(Image::default().encode(value)?.split_off(FILE_MAGIC.len()))
+/// An image without the magic of a file, as `nfreeze` gives it and Hash::Persistent stores it.
+pub struct NFreeze;
+
+impl NFreeze {
+    fn image() -> Image {
+        Image { lacks_magic: true, ..Image::default() }
+    }
+}
+
+impl Format for NFreeze {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["nfreeze"]
+    }
+
+    fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
+        Self::image().open_or_start(bytes)
+    }
+
+    fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
+        Self::image().encode(value)
+    }
+
+    fn claim(&self) -> Claim {
+        Claim::VariantOf("storable")
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        Storable.approximate(value)
+    }
+
+    fn has_classes(&self) -> bool {
+        true
+    }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        read::image_length(text)
+    }
 }
 
 /// The machine that wrote an image which is not in network order.
@@ -115,6 +154,8 @@ struct Machine {
 #[derive(Default)]
 struct Image {
     header: Span,
+    /// For a new image, which has no header yet.
+    lacks_magic: bool,
     minor_version: u8,
     machine: Option<Machine>,
     /// The program stored `\$data` rather than `$data`.

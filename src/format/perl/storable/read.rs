@@ -21,6 +21,11 @@ pub(super) fn read(bytes: &[u8]) -> Result<(Graph, Image)> {
     Ok((reader.graph, reader.image))
 }
 
+pub(super) fn image_length(text: &[u8]) -> Option<usize> {
+    let mut reader = Reader::new(text);
+    reader.header().and_then(|()| reader.item()).ok().map(|_| reader.cursor.at)
+}
+
 /// `nfreeze` writes only two bytes of header, so all of the head must be a hash or an array.
 pub(super) fn is_start_of_image(head: &[u8]) -> bool {
     let mut reader = Reader::new(head);

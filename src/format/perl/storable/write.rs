@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Image, LONG_CLASS, NEW_HEADER, code, key_flag};
+use super::{FILE_MAGIC, Image, LONG_CLASS, NEW_HEADER, code, key_flag};
 use crate::error::Result;
 use crate::format::perl::graph::{Container, Graph, Id, Node, Slot, unsupported};
 use crate::format::perl::scalar::{JSON_BOOLEAN, Name, Scalar, StringKind};
@@ -13,7 +13,8 @@ use crate::value::{Text, Value};
 const HAS_BOOLEANS: u8 = 12;
 
 pub(super) fn write(image: &Image, graph: &Graph, source: &[u8]) -> Result<Vec<u8>> {
-    let header = if image.header.is_empty() { NEW_HEADER } else { image.header.of(source) };
+    let new_header = &NEW_HEADER[if image.lacks_magic { FILE_MAGIC.len() } else { 0 }..];
+    let header = if image.header.is_empty() { new_header } else { image.header.of(source) };
     let mut writer = Writer {
         image,
         graph,

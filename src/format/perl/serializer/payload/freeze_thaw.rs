@@ -20,10 +20,15 @@ pub(super) struct FreezeThaw;
 
 impl Syntax for FreezeThaw {
     fn read(bytes: &[u8]) -> Result<(Graph, Self)> {
-        let mut reader =
-            Reader { cursor: Cursor::new(bytes), graph: Graph::default(), shared: Vec::new(), classes: HashMap::new() };
+        let mut reader = Reader::new(bytes);
         reader.document()?;
+        reader.cursor.finish()?;
         Ok((reader.graph, Self))
+    }
+
+    fn complete_length(text: &[u8]) -> Option<usize> {
+        let mut reader = Reader::new(text);
+        reader.document().ok().map(|()| reader.cursor.at)
     }
 
     fn write(&self, graph: &Graph, _: &[u8]) -> Result<Vec<u8>> {
@@ -50,6 +55,10 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    fn new(bytes: &'a [u8]) -> Self {
+        Self { cursor: Cursor::new(bytes), graph: Graph::default(), shared: Vec::new(), classes: HashMap::new() }
+    }
+
     fn document(&mut self) -> Result<()> {
         if !self.cursor.eat(MAGIC) {
             return Err(self.cursor.damaged("no FreezeThaw signature"));
@@ -71,7 +80,7 @@ impl<'a> Reader<'a> {
             return Err(self.cursor.damaged("other than one frozen value"));
         }
         self.graph.root = self.item(0)?;
-        self.cursor.finish()
+        Ok(())
     }
 
     fn count(&mut self) -> Result<usize> {

@@ -23,7 +23,7 @@ use crate::format::bencode::Bencode;
 use crate::format::json::Json;
 use crate::format::perl::document::Syntax;
 use crate::format::perl::dumper::{self, Dumper};
-use crate::format::perl::storable::{self, Storable};
+use crate::format::perl::storable::{NFreeze, Storable};
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::value::Value;
 
@@ -58,7 +58,7 @@ impl Payload {
 
 static PAYLOADS: &[Payload] = &[
     Payload::new(&["Data::Dumper"], &Dumper).encoded_by(dumper::encode_terse),
-    Payload::new(&["Storable"], &Storable).encoded_by(storable::nfreeze),
+    Payload::new(&["Storable"], &Storable).encoded_by(|value| NFreeze.encode(value, &Keyring::default())),
     Payload::new(&["JSON"], &Json).encoded_by(|value| json_line(&Json, value)),
     Payload::new(&["JSON::Syck"], &SYCK_JSON).encoded_by(|value| json_line(&SYCK_JSON, value)),
     Payload::new(&["YAML", "YAML::Syck"], &PerlYaml).in_lines(),
@@ -91,6 +91,10 @@ impl<S: Syntax> Format for Inner<S> {
 
     fn has_classes(&self) -> bool {
         S::HAS_CLASSES
+    }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        S::complete_length(text)
     }
 }
 

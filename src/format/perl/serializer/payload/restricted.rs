@@ -62,6 +62,10 @@ impl Format for Restricted {
     fn has_classes(&self) -> bool {
         self.format.has_classes()
     }
+
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        self.format.complete_length(text)
+    }
 }
 
 struct RestrictedDocument {
