@@ -7,6 +7,7 @@ pub mod error;
 pub mod format;
 pub mod fuse;
 pub mod hash;
+mod key_names;
 pub mod limits;
 pub mod logs;
 pub mod memory;

@@ -86,6 +86,28 @@ impl Value {
         }
     }
 
+    /// What this scalar's key file holds. `is_exact` leaves out the final newline.
+    pub fn key_text(&self, is_exact: bool) -> Vec<u8> {
+        let has_newline = !is_exact && !matches!(self, Self::Null | Self::Bytes(_));
+        [self.scalar_bytes(), if has_newline { b"\n" } else { b"" }].concat()
+    }
+
+    /// The value of a key file that holds `text` and held `previous`.
+    pub fn from_key_text(text: &[u8], previous: Option<&Self>, wanted_type: Option<Type>, is_exact: bool) -> Self {
+        let is_binary = wanted_type == Some(Type::Bytes) || std::str::from_utf8(text).is_err();
+        let bare = text.strip_suffix(b"\n").filter(|_| !is_exact && !is_binary).unwrap_or(text);
+        // Editors copy the attribute to their new file, where it may no longer fit the text.
+        if let Some(typed) = wanted_type.and_then(|wanted| Self::scalar_of_type(bare, wanted)) {
+            return typed;
+        }
+        match previous {
+            Some(previous) if previous.key_text(is_exact) == text => previous.clone(),
+            Some(Self::String(_)) if is_exact => Self::from_written(bare, previous),
+            _ if text.is_empty() => Self::Null,
+            _ => Self::from_written(bare, previous),
+        }
+    }
+
     /// The value that `written` means for a key that held `previous`.
     pub fn from_written(written: &[u8], previous: Option<&Self>) -> Self {
         let was_number = matches!(previous, Some(Self::Integer(_) | Self::Float(_)));

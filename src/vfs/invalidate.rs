@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use super::lookup::later_than;
-use super::names::{self, TOP_SCALAR};
 use super::scratch::Overlay;
 use super::table::{NodeId, Table};
 use super::target::Target;
 use super::{Ino, ROOT, Vfs};
 use crate::hash::{Hash, Observer, Touched};
+use crate::key_names::{self as names, TOP_SCALAR};
 use crate::value::Step;
 
 /// An inode this young may not have reached the kernel yet, which then ignores what we say of it.

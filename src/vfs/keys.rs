@@ -16,8 +16,7 @@ pub struct KeyWrite<'a> {
 
 impl Vfs {
     pub(super) fn key_text(&self, value: &Value) -> Vec<u8> {
-        let has_newline = !self.options.exact && !matches!(value, Value::Null | Value::Bytes(_));
-        [value.scalar_bytes(), if has_newline { b"\n" } else { b"" }].concat()
+        value.key_text(self.options.exact)
     }
 
     pub(super) fn key_content(&self, place: &Place) -> Result<Content> {
@@ -27,18 +26,7 @@ impl Vfs {
 
     /// The value of a key file that holds `text` and held `previous`.
     pub(super) fn key_value(&self, text: &[u8], previous: Option<&Value>, wanted_type: Option<Type>) -> Value {
-        let is_binary = wanted_type == Some(Type::Bytes) || std::str::from_utf8(text).is_err();
-        let bare = text.strip_suffix(b"\n").filter(|_| !self.options.exact && !is_binary).unwrap_or(text);
-        // Editors copy the attribute to their new file, where it may no longer fit the text.
-        if let Some(typed) = wanted_type.and_then(|wanted| Value::parse_as(bare, wanted).ok()) {
-            return typed;
-        }
-        match previous {
-            Some(previous) if self.key_text(previous) == text => previous.clone(),
-            Some(Value::String(_)) if self.options.exact => Value::from_written(bare, previous),
-            _ if text.is_empty() => Value::Null,
-            _ => Value::from_written(bare, previous),
-        }
+        Value::from_key_text(text, previous, wanted_type, self.options.exact)
     }
 
     pub(super) fn write_key(&self, place: &Place, cursor: &Cursor, write: &KeyWrite<'_>) -> Result<()> {

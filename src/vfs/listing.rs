@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use super::catalog::{Catalog, Class, INBOX_SUFFIX, POSITIONS_SUFFIX};
 use super::control::ControlFile;
-use super::names::TOP_SCALAR;
 use super::scratch::Overlay;
 use super::table::NodeId;
 use super::target::{Place, Target};
 use super::{Ino, Kind, Vfs};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Codec, registry};
+use crate::key_names::TOP_SCALAR;
 use crate::store::EntryKind;
 use crate::value::Value;
 

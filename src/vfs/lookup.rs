@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use super::facts::{Facts, view_access};
 use super::table::{Node, NodeId};
 use super::target::Target;
-use super::{Attr, Caller, Entry, Ino, Kind, Vfs, names, process};
+use super::{Attr, Caller, Entry, Ino, Kind, Vfs, process};
 use crate::error::{ErrorKind, Result};
 
 impl Vfs {
@@ -170,7 +170,7 @@ impl Vfs {
 }
 
 fn is_name_stable(directory: &Target, name: &OsStr) -> bool {
-    !matches!(directory, Target::Dir(_)) || name.to_str().is_some_and(names::is_stable)
+    !matches!(directory, Target::Dir(_)) || name.to_str().is_some_and(crate::key_names::is_stable)
 }
 
 /// A time that is later than `last`, even if the clock says otherwise.

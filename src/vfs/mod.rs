@@ -21,7 +21,6 @@ mod log_access;
 mod log_stream;
 mod logs;
 mod lookup;
-mod names;
 mod open;
 mod plain;
 mod process;
@@ -127,7 +126,7 @@ pub struct Vfs {
     logs: logs::Logs,
     table: Mutex<table::Table>,
     listings: Mutex<listing::Recent>,
-    long_names: names::LongNames,
+    long_names: crate::key_names::LongNames,
     spool: held::Spool,
     /// Counts invalidations, so that an answer worked out across one is not cached.
     invalidations: AtomicU64,
@@ -148,7 +147,7 @@ impl Vfs {
             logs: logs::Logs::default(),
             table: Mutex::new(table::Table::new()),
             listings: Mutex::default(),
-            long_names: names::LongNames::default(),
+            long_names: crate::key_names::LongNames::default(),
             spool: held::Spool::new(writable_folder),
             invalidations: AtomicU64::new(0),
             kernel: OnceLock::new(),

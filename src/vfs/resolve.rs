@@ -5,13 +5,13 @@ use std::path::Path;
 
 use super::catalog::{Catalog, Class, split_file_name};
 use super::control::ControlFile;
-use super::names::{self, TOP_SCALAR};
 use super::scratch::Overlay;
 use super::table::NodeId;
 use super::target::{Place, Target};
 use super::{ROOT, Vfs};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Claim, Codec, registry};
+use crate::key_names::{self as names, TOP_SCALAR};
 use crate::store::local::{is_own_name, workspace};
 use crate::value::{List, Step, Value};
 

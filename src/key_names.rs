@@ -6,7 +6,6 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-use super::editors;
 use crate::format::Codec;
 use crate::value::{Map, Text, Value};
 
@@ -73,7 +72,28 @@ pub fn is_stable(name: &str) -> bool {
     !is_shortened(name) && escape(&key) == name && Codec::split_name(name).is_none()
 }
 
-fn is_shortened(name: &str) -> bool {
+/// If `name` is a swap, lock, autosave or backup file: the name of the file it belongs to.
+pub fn owner_of_scratch(name: &str) -> Option<&str> {
+    let is_swap_suffix =
+        |suffix: &str| matches!(suffix.as_bytes(), [b's', b'w', b'a'..=b'p' | b'x'] | b"swpx" | b"kate-swp");
+    let swapped = || {
+        name.strip_prefix('.')?.rsplit_once('.').filter(|(_, suffix)| is_swap_suffix(suffix)).map(|(owner, _)| owner)
+    };
+    let backed_up = || {
+        let rest = name.strip_suffix('~')?;
+        // `app.yaml.~1~` is a numbered backup, and `.app.yaml.un~` vim's undo file.
+        let numbered = rest.rsplit_once(".~").map(|(owner, _)| owner);
+        numbered.or_else(|| rest.strip_prefix('.')?.strip_suffix(".un")).or(Some(rest))
+    };
+    let autosaved = || name.strip_prefix('#')?.strip_suffix('#');
+    backed_up()
+        .or_else(|| name.strip_prefix(".#"))
+        .or_else(autosaved)
+        .or_else(swapped)
+        .filter(|owner| !owner.is_empty())
+}
+
+pub fn is_shortened(name: &str) -> bool {
     name.rsplit_once(SHORTENED_MARK)
         .is_some_and(|(_, hash)| hash.len() == HASH_DIGITS && hash.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
@@ -87,7 +107,7 @@ pub fn escape(key: &str) -> Cow<'_, str> {
         _ => {}
     }
     let is_reserved = key == EMPTY_KEY || key == TOP_SCALAR || is_shortened(key);
-    let is_editors = editors::owner_of_scratch(key).is_some();
+    let is_editors = owner_of_scratch(key).is_some();
     let mut name = String::with_capacity(key.len());
     for (at, character) in key.char_indices() {
         let needs_escape = match character {
@@ -154,10 +174,7 @@ mod tests {
                 !["", ".", "..", TOP_SCALAR].contains(&&*name) && name.len() <= 255 && !name.contains(['/', '\0']),
                 "{name}"
             );
-            assert!(
-                editors::owner_of_scratch(&name).is_none() && view_of_sibling(&name, &siblings, &names).is_none(),
-                "{name}"
-            );
+            assert!(owner_of_scratch(&name).is_none() && view_of_sibling(&name, &siblings, &names).is_none(), "{name}");
         }
     }
 }
