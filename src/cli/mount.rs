@@ -268,17 +268,28 @@ fn open_store(
         // The file keeps the name it was given, even if that is a symlink.
         (Some(folder), Some(name)) if given.is_file() => {
             options.only = Some(name.to_owned());
-            mount_table::resolve(folder)?
+            followable(folder, mount_point)?
         }
         (_, Some(name)) if !given.exists() && name.to_str().and_then(Codec::split_name).is_some() => {
             let cause =
                 "there is no such file; create it (an empty file is an empty hash), or make a folder of this name";
             return Err(Error::new(ErrorKind::NotFound, cause).in_file(&args.store));
         }
-        _ => made.make(&resolved).map(|()| resolved)?,
+        _ => made.make(&resolved).and_then(|()| followable(&given, mount_point))?,
     };
     std::fs::read_dir(&folder)
         .in_file(&args.store)
         .map_err(|error| error.with_advice("give a folder or a file that this user may read"))?;
     Ok(Arc::new(LocalStore::new(folder, args.read_only, args.poll)))
+}
+
+/// A path to `folder` that keeps its symlinks, so that the mount follows when one is repointed.
+/// Links that mean something else to the daemon, or that the mount will cover, are resolved now.
+fn followable(folder: &Path, mount_point: &Path) -> Result<PathBuf> {
+    let climb = folder.ancestors().find(|part| part.ends_with("..")).unwrap_or(Path::new("/"));
+    let kept = mount_table::resolve(climb)?.join(folder.strip_prefix(climb).unwrap_or(folder));
+    let is_unsafe = |part: &Path| {
+        [Path::new("/proc"), mount_point].iter().any(|tree| part.canonicalize().is_ok_and(|real| real.starts_with(tree)))
+    };
+    if kept.ancestors().any(is_unsafe) { mount_table::resolve(folder) } else { Ok(kept) }
 }

@@ -1,30 +1,102 @@
-//! Replacing, renaming and removing a hash's file, each under the store's lock.
+//! Replacing, renaming and removing a hash's file. `admit` is the one way in: it queues the caller
+//! and takes the store's lock. Changes that wait there share a commit, as `queue` explains.
 
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::contents::Contents;
+use parking_lot::MutexGuard;
+
+use super::contents::{Contents, Snapshot, Version};
 use super::journal::Journal;
 use super::load::Compare;
-use super::state::{Hash, State, Writer};
+use super::queue::{Change, Followers, Leader, Place};
+use super::state::{Hash, Writer};
 use super::touched::Touched;
-use crate::error::{Error, ErrorKind, Result};
-use crate::store::{Access, Expected, ReplaceHooks, Stored};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::store::{Access, Expected, Lock, ReplaceHooks, Stored};
+use crate::value::{Value, follow};
 
 /// Losing a race is not waiting for a lock, so it gets this long even with `--lock-timeout 0`.
 const MIN_RETRY_TIME: Duration = Duration::from_secs(5);
 
-type Change<'a> = &'a dyn Fn(&State) -> Result<Contents>;
+/// The right to change the file. The fields are given up in this order.
+struct Permit<'a> {
+    writer: MutexGuard<'a, Writer>,
+    _store_lock: Lock,
+    leader: Leader<'a>,
+}
+
+enum Admission<'a> {
+    Granted(Permit<'a>),
+    /// Another writer's commit took the change along, or the wait failed.
+    Settled(Result<()>),
+}
+
+/// How an attempt to put new contents in the file ended.
+enum Attempt {
+    /// Another writer got in first.
+    Conflict,
+    /// Nothing was written, and the contents may be to blame.
+    Refused(Error),
+    Ended(Result<()>),
+}
 
 impl Hash {
+    /// Waits until the caller may change the file. A caller that brings a `change` may find it done.
+    fn admit(&self, change: Option<Change<'_>>) -> Admission<'_> {
+        let arrived = Instant::now();
+        let leader = match self.queue.enter(change) {
+            Place::Leader(leader) => leader,
+            Place::Done(outcome) => return Admission::Settled(outcome.in_file(self.path())),
+        };
+        loop {
+            let path = self.path();
+            let locked = self.lock_in_store(&leader, &path, arrived).map(|lock| (lock, self.writer.lock()));
+            match locked {
+                // Its folder was renamed during the wait.
+                _ if path != self.path() => {}
+                Ok((_store_lock, writer)) => return Admission::Granted(Permit { writer, _store_lock, leader }),
+                Err(error) => return Admission::Settled(Err(error)),
+            }
+        }
+    }
+
+    /// Tries once even if no time is left.
+    fn lock_in_store(&self, leader: &Leader<'_>, path: &Path, arrived: Instant) -> Result<Lock> {
+        let time_left = self.services.settings.lock_timeout.saturating_sub(arrived.elapsed());
+        match self.services.store.lock(path, Duration::ZERO) {
+            Err(error) if error.kind() == ErrorKind::Locked && !time_left.is_zero() => {
+                leader.blocked(|| self.services.store.lock(path, time_left))
+            }
+            locked => locked,
+        }
+    }
+
+    /// Does work on the file that no other writer can share.
+    fn alone(&self, work: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
+        match self.admit(None) {
+            Admission::Granted(mut permit) => work(&mut permit.writer),
+            Admission::Settled(outcome) => outcome,
+        }
+    }
+
     /// Puts all changes in the file, durably.
     pub fn commit(&self) -> Result<()> {
-        // Taking the writer lock waits out a change that is being made.
-        let has_journal = self.writer.lock().journal.is_some();
-        if has_journal || self.state.lock().uncommitted() > 0 {
+        let mut state = self.state.lock();
+        state.burst.synced();
+        let has_pending = state.uncommitted() > 0;
+        drop(state);
+        if has_pending {
             self.commit_pending()?;
         }
         self.sync_file()
+    }
+
+    /// Commits what the journal holds, leaving changes that are only staged.
+    pub fn commit_journal(&self) -> Result<()> {
+        // Taking the writer lock waits out a change that is being journaled.
+        let has_journal = self.writer.lock().journal.is_some();
+        if has_journal { self.commit_pending().and_then(|()| self.sync_file()) } else { Ok(()) }
     }
 
     /// What a caller wrote may already have been in a version that nobody is known to have synced.
@@ -34,16 +106,20 @@ impl Hash {
         drop(state);
         if synced != Some(revision) {
             self.services.store.sync(&path)?;
-            self.state.lock().synced = Some(revision);
+            let mut state = self.state.lock();
+            if state.meta.revision == revision {
+                state.synced = Some(revision);
+            }
         }
         Ok(())
     }
 
     fn commit_pending(&self) -> Result<()> {
-        let outcome = self.commit_with(None);
+        let outcome = self.commit_with(&|now| now.writable_contents().cloned());
         if let Err(error) = &outcome {
             let mut state = self.state.lock();
-            if state.uncommitted() == 0 {
+            // A caller that left says nothing about whether the changes can be committed.
+            if state.uncommitted() == 0 || error.kind() == ErrorKind::Os(libc::EINTR) {
                 return outcome;
             }
             let is_news = state.commit_failure.replace(error.clone()).is_none_or(|known| known.kind() != error.kind());
@@ -59,73 +135,133 @@ impl Hash {
         outcome.map_err(Error::reported)
     }
 
-    /// Runs `attempt` on the file's latest version until it meets no conflict and gives `true`.
-    fn exclusively(&self, mut attempt: impl FnMut(&mut Writer) -> Result<bool>) -> Result<()> {
-        let (started, timeout) = (Instant::now(), self.services.settings.lock_timeout);
-        let busy = |cause: &str| Error::new(ErrorKind::Locked, cause).in_file(self.path());
-        // The holder's own wait is bounded, so ours is too; with no time left we still try once.
-        let _gate = self.gate.lock();
-        let _lock = self.services.store.lock(&self.path(), timeout.saturating_sub(started.elapsed()))?;
-        let mut writer = self.writer.lock();
-        let deadline = Instant::now() + timeout.max(MIN_RETRY_TIME);
-        for tries in 0u64.. {
-            self.reload(&mut writer, if tries == 0 { Compare::Revision } else { Compare::Content })?;
-            if attempt(&mut writer).map_err(|error| error.in_file(self.path()))? {
-                break;
-            }
-            if Instant::now() > deadline {
-                return Err(busy("other writers keep changing the file; try again"));
-            }
-            std::thread::sleep(Duration::from_micros(fastrand::u64(..=tries.min(20) * 500)));
-        }
-        Ok(())
-    }
-
     /// Commits what is pending together with `change`. If that fails, `change` was not made,
     /// unless the error says that the new version is in place.
-    pub(super) fn commit_with(&self, change: Option<Change<'_>>) -> Result<()> {
-        self.exclusively(|writer| {
-            let started = Instant::now();
-            let state = self.state.lock();
-            let contents = change.map_or_else(|| state.writable_contents().cloned(), |change| change(&state))?;
-            let (path, stored, access) = (state.path.clone(), state.stored.clone(), state.meta.access);
-            drop(state);
+    pub(super) fn commit_with(&self, change: Change<'_>) -> Result<()> {
+        let mut permit = match self.admit(Some(change)) {
+            Admission::Granted(permit) => permit,
+            Admission::Settled(outcome) => return outcome,
+        };
+        let followers: Followers = permit.leader.take_followers();
+        let changes: Vec<Change<'_>> = [change].into_iter().chain(followers.changes()).collect();
+        let mut outcomes = Vec::with_capacity(changes.len());
+        self.commit_all(&mut permit.writer, &changes, &mut outcomes);
+        debug_assert_eq!(outcomes.len(), changes.len());
+        drop(permit);
+        let path = self.path();
+        let mut outcomes = outcomes.into_iter().map(|outcome| outcome.in_file(&path));
+        let own = outcomes.next().unwrap_or_else(|| Err(ErrorKind::Unavailable.into()));
+        followers.answer(outcomes);
+        own
+    }
 
-            let version = contents.render()?;
-            let bytes = version.document.bytes().clone();
-            let (stored, outcome) = match stored {
-                Some(stored) if stored.bytes == bytes => (stored, Ok(true)),
-                stored => {
-                    let expected = stored.as_ref().map_or(Expected::Absent(access), Expected::Version);
-                    let hooks = writer.journal.as_mut().map(|journal| journal as &mut dyn ReplaceHooks);
-                    match self.services.store.replace(&path, expected, &bytes, hooks) {
-                        Ok(None) => return Ok(false),
-                        Ok(Some(meta)) => {
-                            self.state.lock().synced = Some(meta.revision);
-                            (Stored { bytes, meta }, Ok(true))
-                        }
-                        // It may have failed after the rename, and nothing must be applied twice.
-                        Err(error) => match self.load_if_local(&path).filter(|now| now.bytes == bytes) {
-                            Some(now) => (now, Err(error)),
-                            None => return Err(error),
-                        },
-                    }
-                }
-            };
-            self.end_journal(writer);
-            let known = contents.base.document.warnings();
-            let warnings: Vec<String> =
-                version.document.warnings().iter().filter(|new| !known.contains(new)).cloned().collect();
-            self.install(Some(Contents::clean(version)), |state| {
-                (state.fault, state.commit_failure, state.last_commit) = (None, None, Some(SystemTime::now()));
-                state.set_stored(stored);
+    /// Adds an outcome for each of `changes`, in as few commits as they allow.
+    fn commit_all(&self, writer: &mut Writer, mut changes: &[Change<'_>], outcomes: &mut Vec<Result<()>>) {
+        while !changes.is_empty() {
+            // Each change's own verdict, for as many as went into the last attempt.
+            let mut verdicts = Vec::new();
+            let attempt = self.on_latest(writer, |writer| {
+                let now = self.state.lock().snapshot();
+                self.combine(now, changes, &mut verdicts)
+                    .map_or(Attempt::Ended(Ok(())), |contents| self.replace_file(writer, &contents))
             });
-            warnings.iter().for_each(|warning| self.warn(warning));
-            if change.is_some() {
-                writer.burst.committed(started.elapsed());
+            let (group, rest) = changes.split_at(verdicts.len().max(1));
+            verdicts.resize(group.len(), Ok(()));
+            match attempt {
+                // Halving finds the change that is to blame, and lets the others through.
+                Attempt::Refused(_) if group.len() > 1 => {
+                    let (first, second) = group.split_at(group.len() / 2);
+                    self.commit_all(writer, first, outcomes);
+                    self.commit_all(writer, second, outcomes);
+                }
+                attempt => {
+                    // A verdict that built on a change that was not stored has no standing.
+                    let outcome = attempt.into_outcome();
+                    outcomes.extend(verdicts.into_iter().map(|verdict| outcome.clone().and(verdict)));
+                }
             }
-            outcome
-        })
+            changes = rest;
+        }
+    }
+
+    /// Makes changes one on top of the other, leaving out those that fail. `None` if all did.
+    fn combine(&self, mut now: Snapshot, changes: &[Change<'_>], verdicts: &mut Vec<Result<()>>) -> Option<Contents> {
+        verdicts.clear();
+        let shown = now.contents.as_ref().map(|contents| contents.current.clone());
+        for change in changes {
+            // Later changes find their list items by the numbers that the mount still shows.
+            if shown.iter().zip(&now.contents).any(|(shown, next)| self.moves_a_cursor(shown, &next.current)) {
+                break;
+            }
+            verdicts.push(change(&now).map(|contents| (now.contents, now.fault) = (Some(contents), None)));
+        }
+        now.contents.filter(|_| verdicts.iter().any(Result::is_ok))
+    }
+
+    fn moves_a_cursor(&self, old: &Value, new: &Value) -> bool {
+        let cursors: Vec<_> = self.state.lock().cursors.iter().filter_map(std::sync::Weak::upgrade).collect();
+        let mut paths = cursors.iter().filter_map(|cursor| cursor.lock().clone());
+        paths.any(|path| follow(old, new, &path).as_ref() != Some(&path))
+    }
+
+    /// Runs `attempt` on the file's latest version, until it meets no conflict or time is up.
+    fn on_latest(&self, writer: &mut Writer, mut attempt: impl FnMut(&mut Writer) -> Attempt) -> Attempt {
+        let deadline = Instant::now() + self.services.settings.lock_timeout.max(MIN_RETRY_TIME);
+        let mut tries = 0u64;
+        loop {
+            if let Err(error) = self.reload(writer, if tries == 0 { Compare::Revision } else { Compare::Content }) {
+                return Attempt::Ended(Err(error));
+            }
+            match attempt(writer) {
+                Attempt::Conflict if Instant::now() < deadline => {}
+                last => return last,
+            }
+            std::thread::sleep(Duration::from_micros(fastrand::u64(..=tries.min(20) * 500)));
+            tries += 1;
+        }
+    }
+
+    fn replace_file(&self, writer: &mut Writer, contents: &Contents) -> Attempt {
+        let started = Instant::now();
+        let version = match contents.render() {
+            Ok(version) => version,
+            Err(error) => return Attempt::Refused(error),
+        };
+        let state = self.state.lock();
+        let (path, old, access) = (state.path.clone(), state.stored.clone(), state.meta.access);
+        drop(state);
+        let bytes = version.document.bytes().clone();
+        let expected = old.as_ref().map_or(Expected::Absent(access), Expected::Version);
+        let hooks = writer.journal.as_mut().map(|journal| journal as &mut dyn ReplaceHooks);
+        let (stored, is_synced, outcome) = match old.as_ref().filter(|old| old.bytes == bytes) {
+            Some(unchanged) => (unchanged.clone(), false, Ok(())),
+            None => match self.services.store.replace(&path, expected, &bytes, hooks) {
+                Ok(None) => return Attempt::Conflict,
+                Ok(Some(meta)) => (Stored { bytes, meta }, true, Ok(())),
+                // It may have failed after the rename, and nothing must be applied twice.
+                Err(error) => match self.load_if_local(&path).filter(|now| now.bytes == bytes) {
+                    Some(now) => (now, false, Err(error)),
+                    None if is_about_size(&error) => return Attempt::Refused(error),
+                    None => return Attempt::Ended(Err(error)),
+                },
+            },
+        };
+        self.end_journal(writer);
+        self.show_committed(contents, version, stored, is_synced);
+        self.state.lock().burst.committed(started.elapsed());
+        Attempt::Ended(outcome)
+    }
+
+    fn show_committed(&self, contents: &Contents, version: Version, stored: Stored, is_synced: bool) {
+        let known = contents.base.document.warnings();
+        let warnings: Vec<String> =
+            version.document.warnings().iter().filter(|new| !known.contains(new)).cloned().collect();
+        self.install(Some(Contents::clean(version)), |state| {
+            (state.fault, state.commit_failure, state.last_commit) = (None, None, Some(SystemTime::now()));
+            state.synced = is_synced.then_some(stored.meta.revision).or(state.synced);
+            state.set_stored(stored);
+        });
+        warnings.iter().for_each(|warning| self.warn(warning));
     }
 
     /// A remote store that has just failed would only make us wait again.
@@ -141,44 +277,44 @@ impl Hash {
     }
 
     /// Removes the file if `may_go` accepts its value.
-    pub(super) fn remove(&self, may_go: impl Fn(&crate::value::Value) -> Result<()>) -> Result<()> {
-        self.check_writable()?;
-        // Replaying a journal must not bring the file back.
-        self.commit_journal()?;
-        self.exclusively(|writer| {
+    pub(super) fn remove(&self, may_go: impl Fn(&Value) -> Result<()>) -> Result<()> {
+        let attempt = |writer: &mut Writer| -> Result<Attempt> {
             let state = self.state.lock();
-            may_go(&state.writable_contents()?.current)?;
-            let (path, revision) = (state.path.clone(), state.stored.as_ref().map(|stored| stored.meta.revision));
+            let (now, stored) = (state.snapshot(), state.stored.clone());
             drop(state);
-            if !revision.map_or(Ok(true), |revision| self.services.store.remove(&path, revision))? {
-                return Ok(false);
+            may_go(&now.writable_contents()?.current)?;
+            if !stored.map_or(Ok(true), |stored| self.services.store.remove(&now.path, stored.meta.revision))? {
+                return Ok(Attempt::Conflict);
             }
-            self.end_journal(writer);
+            debug_assert!(writer.journal.is_none(), "a replay would bring the file back");
             self.install(None, |state| (state.stored, state.commit_failure) = (None, None));
-            Ok(true)
+            Ok(Attempt::Ended(Ok(())))
+        };
+        self.alone_without_journal(|writer| {
+            let last = self.on_latest(writer, |writer| attempt(writer).unwrap_or_else(Attempt::Refused));
+            last.into_outcome().in_file(self.path())
         })
     }
 
-    /// Commits what the journal holds, leaving changes that are only staged.
-    pub fn commit_journal(&self) -> Result<()> {
-        let has_journal = self.writer.lock().journal.is_some();
-        if has_journal { self.commit() } else { Ok(()) }
+    pub(super) fn rename(&self, to: &Path) -> Result<()> {
+        self.alone_without_journal(|_| {
+            self.services.store.rename(&self.path(), to)?;
+            self.state.lock().path = to.to_owned();
+            Ok(())
+        })
     }
 
-    pub(super) fn rename(&self, to: &Path) -> Result<()> {
+    /// A journal names its file, so none may be open when that name goes.
+    fn alone_without_journal(&self, work: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
         self.check_writable()?;
-        loop {
-            self.commit_journal()?;
-            let _gate = self.gate.lock();
-            let _lock = self.services.store.lock(&self.path(), self.services.settings.lock_timeout)?;
-            // A journal names its file, so none may be open across the rename.
-            let writer = self.writer.lock();
-            if writer.journal.is_none() {
-                self.services.store.rename(&self.path(), to)?;
-                self.state.lock().path = to.to_owned();
-                return Ok(());
+        self.alone(|writer| {
+            if writer.journal.is_some() {
+                let mut outcomes = Vec::new();
+                self.commit_all(writer, &[&|now| now.writable_contents().cloned()], &mut outcomes);
+                outcomes.into_iter().collect::<Result<()>>().in_file(self.path())?;
             }
-        }
+            work(writer)
+        })
     }
 
     pub fn set_access(&self, access: Access) -> Result<()> {
@@ -194,4 +330,19 @@ impl Hash {
         self.notify(&Touched::everything());
         Ok(())
     }
+}
+
+impl Attempt {
+    fn into_outcome(self) -> Result<()> {
+        match self {
+            Self::Conflict => Err(Error::new(ErrorKind::Locked, "other writers keep changing the file; try again")),
+            Self::Refused(error) => Err(error),
+            Self::Ended(outcome) => outcome,
+        }
+    }
+}
+
+/// Whether the store might have taken a smaller file.
+fn is_about_size(error: &Error) -> bool {
+    matches!(error.errno(), libc::EFBIG | libc::ENOSPC | libc::EDQUOT)
 }

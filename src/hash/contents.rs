@@ -1,9 +1,10 @@
 //! `Contents`: a hash's data as three layers: the file, a document staged to replace it, and the
 //! value with all changes. Everything here is pure; `load`, `edit` and `commit` do the I/O.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::Document;
 use crate::limits;
 use crate::value::{KeyPath, Value, diff, merge};
@@ -25,6 +26,26 @@ pub(super) struct Contents {
     pub uncommitted: usize,
 }
 
+/// A hash as a change finds it.
+pub(super) struct Snapshot {
+    pub path: PathBuf,
+    pub contents: Option<Contents>,
+    /// Why the file cannot be used. `contents` is then the last good state, if there was one.
+    pub fault: Option<Error>,
+    pub has_file: bool,
+}
+
+impl Snapshot {
+    pub fn good_contents(&self) -> Result<&Contents> {
+        Contents::or_why_not(self.contents.as_ref(), self.fault.as_ref(), &self.path)
+    }
+
+    /// Refuses to build on a file that does not parse, which would overwrite it.
+    pub fn writable_contents(&self) -> Result<&Contents> {
+        self.fault.clone().map_or_else(|| self.good_contents(), Err)
+    }
+}
+
 impl Version {
     pub fn new(document: Arc<dyn Document>) -> Self {
         Self { value: document.value().clone(), document }
@@ -34,6 +55,10 @@ impl Version {
 impl Contents {
     pub fn clean(base: Version) -> Self {
         Self { current: base.value.clone(), base, staged: None, is_verbatim: false, uncommitted: 0 }
+    }
+
+    pub fn or_why_not<'a>(contents: Option<&'a Self>, fault: Option<&Error>, path: &Path) -> Result<&'a Self> {
+        contents.ok_or_else(|| fault.cloned().unwrap_or_else(|| Error::from(ErrorKind::NotFound).in_file(path)))
     }
 
     /// The file as it would be with all changes.

@@ -2,11 +2,11 @@
 
 use std::time::{Instant, SystemTime};
 
-use super::contents::Contents;
+use super::contents::{Contents, Snapshot};
 use super::journal::Journal;
 use super::load::Compare;
 use super::settings::CommitMode;
-use super::state::{Hash, State, Writer};
+use super::state::{Hash, Writer};
 use super::touched::Touched;
 use crate::error::{ErrorKind, Result};
 use crate::format::Claim;
@@ -19,8 +19,9 @@ const SMALL_VALUE_BYTES: usize = 64 << 10;
 
 impl Hash {
     /// Applies the operations that `plan` derives from the current value, all or none. `plan` runs
-    /// again whenever another writer got in first, and must not call back into this hash.
-    pub fn edit(&self, plan: impl Fn(&Value) -> Result<Vec<Op>>) -> Result<()> {
+    /// again whenever another writer got in first, perhaps on that writer's thread, and must not call
+    /// back into this hash.
+    pub fn edit(&self, plan: impl Fn(&Value) -> Result<Vec<Op>> + Sync) -> Result<()> {
         let arrived = Instant::now();
         self.check_writable()?;
         drop(self.loaded_state()?);
@@ -44,13 +45,18 @@ impl Hash {
         if mode == CommitMode::Close || matches!(self.codec.format.claim(), Claim::IfItOpens) {
             return Ok(false);
         }
+        // Asked before the writer lock is taken: waiting there would miss the next shared commit.
+        let is_burst = self.state.lock().burst.is_over_budget(arrived);
+        if mode == CommitMode::Auto && !is_burst {
+            return Ok(false);
+        }
         let mut writer = self.writer.lock();
-        if mode == CommitMode::Auto && !(writer.burst.is_over_budget(arrived) && self.may_journal()) {
+        if mode == CommitMode::Auto && !self.may_journal() {
             return Ok(false);
         }
         self.check_writable()?;
         let state = self.state.lock();
-        let contents = state.writable_contents()?;
+        let contents = state.fault.clone().map_or_else(|| state.good_contents(), Err)?;
         let ops = plan(&contents.current)?;
         if !ops.iter().all(|op| is_small(op) && contents.current.accepts(op)) || !are_independent(&ops) {
             return Ok(false);
@@ -74,8 +80,8 @@ impl Hash {
             contents.uncommitted += 1;
         }
         state.mark_changed(SystemTime::now());
+        state.burst.changed();
         drop(state);
-        writer.burst.changed();
         self.notify(&touched);
         Ok(true)
     }
@@ -118,14 +124,15 @@ impl Hash {
     }
 
     /// Makes any change by editing the file's text: in memory in manual mode, else as a commit.
-    pub(super) fn rewrite(&self, change: impl Fn(&State) -> Result<Contents>) -> Result<()> {
+    pub(super) fn rewrite(&self, change: impl Fn(&Snapshot) -> Result<Contents> + Sync) -> Result<()> {
         // A repair cannot wait: until the file parses, nothing else can be staged on it.
         if self.services.settings.commit != CommitMode::Manual || self.state.lock().fault.is_some() {
-            return self.commit_with(Some(&change));
+            return self.commit_with(&change);
         }
         let mut writer = self.writer.lock();
         self.reload(&mut writer, Compare::Revision)?;
-        let mut contents = change(&self.state.lock()).map_err(|error| error.in_file(self.path()))?;
+        let now = self.state.lock().snapshot();
+        let mut contents = change(&now).map_err(|error| error.in_file(self.path()))?;
         let staged = contents.render().map_err(|error| error.in_file(self.path()))?;
         if contents.uncommitted > 0 || staged.document.bytes() != contents.base.document.bytes() {
             contents.uncommitted += 1;

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::journal::{Journal, Recovered};
+use super::journal::record_file::wait_for_daemons;
+use super::journal::{Burst, Journal, Recovered};
 use super::load::Compare;
-use super::record_file::wait_for_daemons;
+use super::queue::Queue;
 use super::reports::Reports;
 use super::settings::{CommitMode, Settings};
 use super::state::{Hash, Observer, Services, State};
@@ -94,6 +95,7 @@ impl Hashes {
             synced: None,
             commit_failure: None,
             cursors: Vec::new(),
+            burst: Burst::default(),
             views: ViewCache::default(),
         };
         let hash = Arc::new_cyclic(|myself| Hash {
@@ -101,7 +103,7 @@ impl Hashes {
             myself: myself.clone(),
             codec: codec.clone(),
             services: self.services.clone(),
-            gate: Mutex::default(),
+            queue: Queue::default(),
             writer: Mutex::default(),
             state: Mutex::new(state),
             queued_reload: AtomicU8::new(0),
@@ -157,7 +159,7 @@ impl Hashes {
         let mut hashes = self.under(from);
         hashes.sort_by_key(|hash| hash.id);
         hashes.iter().try_for_each(|hash| hash.commit_journal())?;
-        let _gates: Vec<_> = hashes.iter().map(|hash| hash.gate.lock()).collect();
+        // Nobody holds these while waiting for a store's lock, so one hash cannot stall the others.
         let writers: Vec<_> = hashes.iter().map(|hash| hash.writer.lock()).collect();
         if writers.iter().any(|writer| writer.journal.is_some()) {
             return Err(
@@ -239,7 +241,7 @@ impl Hashes {
         drop(writer);
         self.services.journaled.lock().push(Arc::downgrade(&hash));
         // A failure is reported there, and retried like any other.
-        let _ = hash.commit();
+        let _ = hash.commit_journal();
         Ok(())
     }
 
@@ -250,7 +252,7 @@ impl Hashes {
             // A long wait here would hold up the other hashes.
             let Some(writer) = hash.writer.try_lock_for(Duration::from_millis(2)) else { return true };
             let Some(journal) = &writer.journal else { return false };
-            let is_due = writer.burst.has_paused() || journal.started.elapsed() >= MAX_JOURNAL_AGE;
+            let is_due = hash.state.lock().burst.has_paused() || journal.started.elapsed() >= MAX_JOURNAL_AGE;
             drop(writer);
             if is_due && !hash.is_committing_in_background.swap(true, Ordering::SeqCst) {
                 self.workers.run(move || {
@@ -287,7 +289,7 @@ impl Hashes {
         let outcome = self.commit_journals(Path::new(""));
         for hash in self.under(Path::new("")) {
             // Waits for a commit that is under way.
-            drop(hash.gate.lock());
+            drop(hash.queue.enter(None));
             let uncommitted = hash.summary().uncommitted;
             if self.services.settings.commit == CommitMode::Manual && uncommitted > 0 {
                 log::warn!("{}: {uncommitted} uncommitted changes were dropped", hash.path().display());

@@ -155,8 +155,11 @@ impl Hash {
         let replaced = std::mem::replace(&mut state.contents, next);
         update(&mut state);
         let modified = if state.uncommitted() > 0 { SystemTime::now() } else { state.meta.modified };
-        state.mark_changed(modified);
         let is_first_look = !was_in_use && meta == state.meta;
+        // What was known of the views still holds when the same file is merely read again.
+        let views = (is_first_look && state.stored.is_some()).then(|| std::mem::take(&mut state.views));
+        state.mark_changed(modified);
+        state.views = views.unwrap_or_default();
         if meta.access != state.meta.access || (old.is_some() != new.is_some() && !is_first_look) {
             touched = Touched::everything();
         }
@@ -179,7 +182,7 @@ impl Hash {
             && state.contents.as_ref().is_some_and(is_plain)
         {
             let dropped = (state.contents.take(), state.stored.take());
-            state.views.clear();
+            state.views.drop_texts();
             drop(state);
             drop(dropped);
         }
@@ -187,10 +190,6 @@ impl Hash {
 }
 
 impl State {
-    fn is_in_use(&self) -> bool {
-        self.stored.is_some() || self.contents.is_some()
-    }
-
     pub(super) fn set_stored(&mut self, stored: Stored) {
         self.meta = stored.meta;
         self.stored = Some(stored);

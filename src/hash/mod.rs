@@ -4,17 +4,16 @@
 //!
 //! Each file builds only on those before it: `state`, `load`, `commit`, `edit`, `view`, `hashes`.
 //!
-//! Locks are taken in this order: `gate`, the store's lock, `writer`, `state`. Readers need only
+//! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, `state`. Readers need only
 //! `state`, which is never held across I/O.
 
-mod burst;
 mod commit;
 mod contents;
 mod edit;
 mod hashes;
 mod journal;
 mod load;
-pub mod record_file;
+mod queue;
 mod reports;
 mod settings;
 mod state;
@@ -23,6 +22,7 @@ mod view;
 mod view_cache;
 
 pub use hashes::Hashes;
+pub use journal::record_file;
 pub use journal::replay_journal;
 pub use reports::{Report, Reports};
 pub use settings::{CommitMode, Settings};

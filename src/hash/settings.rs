@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use crate::format::Keyring;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum CommitMode {
     /// Each change is committed, except that a burst goes to a journal first.
+    #[default]
     Auto,
     /// Each change is committed.
     Close,
@@ -25,7 +26,7 @@ impl CommitMode {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Settings {
     pub commit: CommitMode,
     pub read_only: bool,

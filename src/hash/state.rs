@@ -7,9 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::burst::Burst;
-use super::contents::Contents;
-use super::journal::Journal;
+use super::contents::{Contents, Snapshot};
+use super::journal::{Burst, Journal};
+use super::queue::Queue;
 use super::reports::Reports;
 use super::settings::Settings;
 use super::touched::Touched;
@@ -43,8 +43,7 @@ pub struct Hash {
     pub(super) myself: Weak<Hash>,
     pub(super) codec: Codec,
     pub(super) services: Arc<Services>,
-    /// Queues our own writers, so that only one of them polls the store's lock.
-    pub(super) gate: Mutex<()>,
+    pub(super) queue: Queue,
     pub(super) writer: Mutex<Writer>,
     pub(super) state: Mutex<State>,
     /// The thoroughness of the reload that waits to run, or 0.
@@ -57,7 +56,6 @@ pub struct Hash {
 #[derive(Default)]
 pub(super) struct Writer {
     pub(super) journal: Option<Journal>,
-    pub(super) burst: Burst,
 }
 
 pub(super) struct State {
@@ -80,6 +78,7 @@ pub(super) struct State {
     /// Why acknowledged changes are not in the file yet.
     pub(super) commit_failure: Option<Error>,
     pub(super) cursors: Vec<Weak<Mutex<Option<KeyPath>>>>,
+    pub(super) burst: Burst,
     pub(super) views: ViewCache,
 }
 
@@ -179,23 +178,26 @@ impl Hash {
 }
 
 impl State {
+    pub(super) fn is_in_use(&self) -> bool {
+        self.stored.is_some() || self.contents.is_some()
+    }
+
     pub(super) fn uncommitted(&self) -> usize {
         self.contents.as_ref().map_or(0, |contents| contents.uncommitted)
     }
 
     pub(super) fn good_contents(&self) -> Result<&Contents> {
-        let gone = || Error::from(ErrorKind::NotFound).in_file(&self.path);
-        self.contents.as_ref().ok_or_else(|| self.fault.clone().unwrap_or_else(gone))
+        Contents::or_why_not(self.contents.as_ref(), self.fault.as_ref(), &self.path)
     }
 
-    /// Refuses to build on a file that does not parse, which would overwrite it.
-    pub(super) fn writable_contents(&self) -> Result<&Contents> {
-        self.fault.clone().map_or_else(|| self.good_contents(), Err)
+    pub(super) fn snapshot(&self) -> Snapshot {
+        let (path, contents, fault) = (self.path.clone(), self.contents.clone(), self.fault.clone());
+        Snapshot { path, contents, fault, has_file: self.stored.is_some() }
     }
 
     pub(super) fn mark_changed(&mut self, modified: SystemTime) {
         self.version += 1;
         self.modified = modified;
-        self.views.clear();
+        self.views = ViewCache::default();
     }
 }

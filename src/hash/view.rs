@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::contents::{Contents, Version};
 use super::state::{Cursor, Hash};
 use super::view_cache::Content;
@@ -38,6 +40,18 @@ impl Hash {
 
     pub fn is_own_view(&self, path: &[Step], codec: &Codec) -> bool {
         self.relation(path, codec) == Relation::Own
+    }
+
+    /// The length of what `view` gives. It parses nothing for the file's own view, and renders any
+    /// other only once for each version of the file, even if the hash is unloaded in between.
+    pub fn view_size(&self, path: &[Step], codec: &Codec) -> Result<u64> {
+        let state = self.state.lock();
+        if self.is_own_view(path, codec) && state.uncommitted() == 0 && (state.stored.is_some() || !state.is_in_use()) {
+            return Ok(state.stored.as_ref().map_or(state.meta.size, |stored| stored.bytes.len() as u64));
+        }
+        let known = state.views.size(path, codec);
+        drop(state);
+        known.map_or_else(|| Ok(self.view(path, codec)?.bytes.len() as u64), Ok)
     }
 
     pub fn view(&self, path: &[Step], codec: &Codec) -> Result<Content> {
@@ -103,16 +117,16 @@ impl Hash {
             let fresh = self.codec.open(self.codec.encode(&edited, keyring)?.into(), keyring)?;
             return self.save_verbatim(basis, fresh, &Relation::Own);
         }
-        let conflicts = std::cell::RefCell::default();
+        let conflicts = Mutex::default();
         self.edit(|root| {
             let path = basis.cursor.path()?;
             let current =
                 root.at(&path).ok_or_else(|| Error::new(ErrorKind::NotFound, "its directory was removed meanwhile"))?;
             let merged = merge(basis.value.as_ref().unwrap_or(current), &edited, current);
-            conflicts.replace(merged.conflicts);
+            *conflicts.lock() = merged.conflicts;
             Ok(Vec::from_iter((merged.value != *current).then_some(Op::Set(path, merged.value))))
         })?;
-        self.warn_of_conflicts(&conflicts.take());
+        self.warn_of_conflicts(&conflicts.into_inner());
         Ok(edited)
     }
 
@@ -141,7 +155,7 @@ impl Hash {
 
     fn save_verbatim(&self, basis: &ViewBasis, saved: Arc<dyn Document>, relation: &Relation) -> Result<Value> {
         self.keep_corrupt_file()?;
-        let conflicts = std::cell::RefCell::default();
+        let conflicts = Mutex::default();
         self.rewrite(|state| {
             let mut document = saved.clone();
             if *relation == Relation::Inner {
@@ -154,17 +168,17 @@ impl Hash {
             }
             let staged = Version::new(document);
             let Some(contents) = &state.contents else {
-                state.stored.as_ref().ok_or(ErrorKind::NotFound)?;
+                state.has_file.then_some(()).ok_or(ErrorKind::NotFound)?;
                 return Ok(Contents::clean(staged));
             };
             // The view of a corrupt file showed none of the changes that wait for its repair.
             let started_from = basis.value.as_ref().filter(|_| state.fault.is_none()).unwrap_or(&contents.base.value);
             let merged = merge(started_from, &staged.value, &contents.current);
-            conflicts.replace(merged.conflicts);
+            *conflicts.lock() = merged.conflicts;
             let current = if merged.value == staged.value { staged.value.clone() } else { merged.value };
             Ok(Contents { staged: Some(staged), is_verbatim: true, current, ..contents.clone() })
         })?;
-        self.warn_of_conflicts(&conflicts.take());
+        self.warn_of_conflicts(&conflicts.into_inner());
         Ok(saved.value().clone())
     }
 

@@ -1,12 +1,13 @@
 //! `ViewCache`: the views that were rendered from a hash's current version.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use crate::error::Result;
 use crate::format::{Bytes, Codec};
 use crate::value::{KeyPath, Step};
 
 const CACHED_VIEWS: usize = 8;
+const MAX_SIZED_PLACES: usize = 1024;
 
 /// One version of a file in the mount.
 #[derive(Clone, Default)]
@@ -23,22 +24,39 @@ impl Content {
     }
 }
 
-/// Latest first.
 #[derive(Default)]
-pub(super) struct ViewCache(VecDeque<(KeyPath, Codec, Result<Content>)>);
+pub(super) struct ViewCache {
+    /// Latest first.
+    texts: VecDeque<(KeyPath, Codec, Result<Content>)>,
+    /// These outlast the texts and the hash's data, so that `ls -l` need not load it again.
+    sizes: HashMap<KeyPath, Vec<(Codec, u64)>>,
+}
 
 impl ViewCache {
     pub fn get(&self, path: &[Step], codec: &Codec) -> Option<Result<Content>> {
-        let found = self.0.iter().find(|(own_path, own_codec, _)| own_path == path && own_codec == codec);
+        let found = self.texts.iter().find(|(own_path, own_codec, _)| own_path == path && own_codec == codec);
         found.map(|(.., content)| content.clone())
     }
 
-    pub fn insert(&mut self, path: &[Step], codec: &Codec, content: Result<Content>) {
-        self.0.truncate(CACHED_VIEWS - 1);
-        self.0.push_front((path.to_vec(), codec.clone(), content));
+    pub fn size(&self, path: &[Step], codec: &Codec) -> Option<u64> {
+        self.sizes.get(path)?.iter().find(|(own, _)| own == codec).map(|(_, size)| *size)
     }
 
-    pub fn clear(&mut self) {
-        self.0.clear();
+    pub fn insert(&mut self, path: &[Step], codec: &Codec, content: Result<Content>) {
+        // Encrypting the same text again can give another length.
+        if let Ok(content) = &content
+            && !codec.is_encrypted()
+            && self.sizes.len() < MAX_SIZED_PLACES
+        {
+            let sizes = self.sizes.entry(path.to_vec()).or_default();
+            sizes.retain(|(own, _)| own != codec);
+            sizes.push((codec.clone(), content.bytes.len() as u64));
+        }
+        self.texts.truncate(CACHED_VIEWS - 1);
+        self.texts.push_front((path.to_vec(), codec.clone(), content));
+    }
+
+    pub fn drop_texts(&mut self) {
+        self.texts.clear();
     }
 }

@@ -47,7 +47,7 @@ impl Vfs {
     }
 
     /// Removes what is at `place`, if `may_go` accepts it.
-    pub(super) fn remove_value(&self, place: &Place, may_go: impl Fn(&Value) -> Result<()>) -> Result<()> {
+    pub(super) fn remove_value(&self, place: &Place, may_go: impl Fn(&Value) -> Result<()> + Sync) -> Result<()> {
         let cursor = place.hash.cursor(&place.path);
         place.hash.edit(|root| {
             let path = cursor.path()?;
@@ -57,7 +57,7 @@ impl Vfs {
     }
 
     /// Replaces what is at `place` with what `change` makes of it.
-    pub(super) fn change_value(&self, place: &Place, change: impl Fn(Option<&Value>) -> Result<Value>) -> Result<()> {
+    pub(super) fn change_value(&self, place: &Place, change: impl Fn(Option<&Value>) -> Result<Value> + Sync) -> Result<()> {
         let cursor = place.hash.cursor(&place.path);
         place.hash.edit(|root| {
             let path = cursor.path()?;

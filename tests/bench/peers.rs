@@ -13,11 +13,13 @@ mod large;
 mod logs;
 mod measure;
 mod small;
+mod writers;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
+    ("writers", writers::synced_writes),
     ("large", large::one_key),
     ("views", large::views),
     ("logs", logs::reading),

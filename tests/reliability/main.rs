@@ -16,5 +16,6 @@ mod outside;
 mod permissions;
 mod power_cut;
 mod sequences;
+mod sharing;
 mod strace;
 mod writers;

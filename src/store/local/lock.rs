@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use super::metadata::{if_present, meta_of};
 use super::replace::give_access;
 use crate::error::{Error, ErrorKind, Result};
+use crate::requester::check_interrupted;
 
 /// Marks the lock files we made. Others stay in place: `flock(1)` relies on its file never going
 /// away, and a `.lock` file may hold someone's data.
@@ -33,16 +34,16 @@ pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
     let started = Instant::now();
     let mut held: Option<File> = None;
     loop {
-        let Some(file) = held.take().map_or_else(|| open_or_create(&path, guarded), |file| Ok(Some(file)))? else {
-            continue;
-        };
+        // A lock that was left behind in a replaced store is no longer worth waiting for.
+        let kept = held.take().filter(|file| is_named(file, &path).unwrap_or(false));
+        let opened = kept.map_or_else(|| open_or_create(&path, guarded), |file| Ok(Some(file)));
+        let Some(file) = opened? else { continue };
         match file.try_lock() {
-            Ok(()) if if_present(path.symlink_metadata())?.map(|named| named.ino()) == Some(file.metadata()?.ino()) => {
-                return Ok(FileLock { path, file });
-            }
+            Ok(()) if is_named(&file, &path)? => return Ok(FileLock { path, file }),
             Ok(()) => {}
             Err(TryLockError::WouldBlock) if started.elapsed() < timeout => {
                 held = Some(file);
+                check_interrupted()?;
                 std::thread::sleep(Duration::from_micros(fastrand::u64(100..LONGEST_PAUSE_MICROS)));
             }
             Err(TryLockError::WouldBlock) => {
@@ -52,6 +53,11 @@ pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
     }
+}
+
+fn is_named(file: &File, path: &Path) -> io::Result<bool> {
+    let own = file.metadata()?;
+    Ok(if_present(path.symlink_metadata())?.is_some_and(|named| (named.dev(), named.ino()) == (own.dev(), own.ino())))
 }
 
 /// `None` if the file went away between the two attempts.
@@ -77,7 +83,9 @@ impl Drop for FileLock {
         let mut content = [0; MARK.len() + 1];
         let length = self.file.read_at(&mut content, 0).unwrap_or(0);
         // On a full disk the mark is a hole of the same length.
-        if length == MARK.len() && (content.starts_with(MARK) || content.iter().all(|byte| *byte == 0)) {
+        let is_ours = length == MARK.len() && (content.starts_with(MARK) || content.iter().all(|byte| *byte == 0));
+        // If the store was replaced meanwhile, the name may lead to a lock that someone else holds.
+        if is_ours && is_named(&self.file, &self.path).unwrap_or(false) {
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -4,6 +4,7 @@
 mod lock;
 mod metadata;
 mod replace;
+mod root;
 mod watch;
 pub mod workspace;
 
@@ -12,7 +13,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -37,6 +38,7 @@ pub struct LocalStore {
 }
 
 impl LocalStore {
+    /// The store is whatever `root` leads to at each moment, through any symlinks.
     /// With `poll`, changes are found by looking rather than through inotify.
     pub fn new(root: PathBuf, read_only: bool, poll: bool) -> Self {
         Self { watcher: Watcher::new(root.clone(), poll), root, read_only }
@@ -51,7 +53,8 @@ impl LocalStore {
     /// A symlink must not let in users whom a folder on the way to its target keeps out.
     fn narrowed(full: &Path, mut meta: Meta) -> Meta {
         let Some(real) = full.is_symlink().then(|| full.canonicalize().ok()).flatten() else { return meta };
-        for folder in real.ancestors().skip(1).take_while(|folder| !full.starts_with(folder)) {
+        let home = full.parent().and_then(|folder| folder.canonicalize().ok()).unwrap_or_default();
+        for folder in real.ancestors().skip(1).take_while(|folder| !home.starts_with(folder)) {
             let way = folder.metadata().map(|metadata| meta_of(folder, &metadata).access);
             meta.access.mode &= match way {
                 Ok(way) if way.mode & 0o011 == 0o011 => 0o7777,
@@ -62,10 +65,40 @@ impl LocalStore {
         meta
     }
 
+    fn read(&self, path: &Path) -> Result<Option<(Stored, Metadata)>> {
+        let full = self.root.join(path);
+        let Some(file) = if_present(open_to_read(&full)).in_file(path)? else { return Ok(None) };
+        let metadata = file.metadata().in_file(path)?;
+        let meta = Self::narrowed(&full, meta_of(&full, &metadata));
+        if meta.kind != EntryKind::File {
+            return Ok(None);
+        }
+        limits::check_size(meta.size).in_file(path)?;
+        let mut bytes = Vec::new();
+        bytes
+            .try_reserve_exact(meta.size as usize)
+            .map_err(|_| Error::from(ErrorKind::Os(libc::ENOMEM)).in_file(path))?;
+        file.take(limits::MAX_BYTES as u64 + 1).read_to_end(&mut bytes).in_file(path)?;
+        Ok(Some((Stored { bytes: bytes.into(), meta }, metadata)))
+    }
+
+    /// Looks again for what seems to be missing only because the store is being replaced.
+    fn find<T>(&self, look: impl Fn() -> Result<Option<T>>) -> Result<Option<T>> {
+        match look()? {
+            None if self.watcher.root.wait_out_replacement() => look(),
+            found => Ok(found),
+        }
+    }
+
+    fn explained<T>(&self, path: &Path, outcome: Result<T>) -> Result<T> {
+        let target = || self.real_path(path).unwrap_or_else(|_| self.root.join(path));
+        outcome.map_err(|error| replace::explain_obstacle(error, &target()).in_file(path))
+    }
+
     fn still_holds(&self, path: &Path, expected: &Stored) -> Result<bool> {
         Ok(if expected.bytes.len() <= COMPARE_CONTENT_BYTES {
-            self.load(path)?
-                .is_some_and(|now| now.meta.revision == expected.meta.revision && now.bytes == expected.bytes)
+            self.read(path)?
+                .is_some_and(|(now, _)| now.meta.revision == expected.meta.revision && now.bytes == expected.bytes)
         } else {
             self.stat(path)?.is_some_and(|now| now.revision == expected.meta.revision)
         })
@@ -88,7 +121,7 @@ fn open_to_read(path: &Path) -> io::Result<File> {
 
 impl Store for LocalStore {
     fn location(&self) -> String {
-        self.root.display().to_string()
+        self.root.canonicalize().as_ref().unwrap_or(&self.root).display().to_string()
     }
 
     fn local_folder(&self) -> Option<&Path> {
@@ -119,7 +152,7 @@ impl Store for LocalStore {
 
     fn stat(&self, path: &Path) -> Result<Option<Meta>> {
         let full = self.root.join(path);
-        let Some(mut metadata) = if_present(full.symlink_metadata()).in_file(path)? else { return Ok(None) };
+        let Some(mut metadata) = self.find(|| if_present(full.symlink_metadata()).in_file(path))? else { return Ok(None) };
         self.watcher.saw(path);
         if metadata.is_symlink() {
             self.watcher.follow_link(path);
@@ -137,27 +170,27 @@ impl Store for LocalStore {
     }
 
     fn load(&self, path: &Path) -> Result<Option<Stored>> {
-        let full = self.root.join(path);
-        let Some(file) = if_present(open_to_read(&full)).in_file(path)? else { return Ok(None) };
-        let meta = Self::narrowed(&full, meta_of(&full, &file.metadata().in_file(path)?));
-        if meta.kind != EntryKind::File {
-            return Ok(None);
-        }
-        limits::check_size(meta.size).in_file(path)?;
-        let mut bytes = Vec::new();
-        bytes
-            .try_reserve_exact(meta.size as usize)
-            .map_err(|_| Error::from(ErrorKind::Os(libc::ENOMEM)).in_file(path))?;
-        file.take(limits::MAX_BYTES as u64 + 1).read_to_end(&mut bytes).in_file(path)?;
-        Ok(Some(Stored { bytes: bytes.into(), meta }))
+        let Some((stored, metadata)) = self.find(|| self.read(path))? else { return Ok(None) };
+        self.watcher.follow_file(path, &metadata);
+        Ok(Some(stored))
     }
 
     fn lock(&self, path: &Path, timeout: Duration) -> Result<Lock> {
         // Other programs lock beside whichever name they know the file by.
-        let (named, real) = (self.root.join(path), self.real_path(path).ok());
-        let beside_name = lock::acquire(&named, timeout).in_file(path)?;
-        let beside_target = real.filter(|real| *real != named).map(|real| lock::acquire(&real, timeout));
-        Ok(Box::new((beside_target.transpose().in_file(path)?, beside_name)))
+        let started = Instant::now();
+        let acquire = |file: &Path| lock::acquire(file, timeout.saturating_sub(started.elapsed()));
+        let attempt = || -> Result<Lock> {
+            let (named, real) = (self.root.join(path), self.real_path(path).ok());
+            let beside_name = acquire(&named)?;
+            let beside_target = real.filter(|real| *real != named).map(|real| acquire(&real));
+            Ok(Box::new((beside_target.transpose()?, beside_name)))
+        };
+        match attempt() {
+            Err(error) if error.kind() == ErrorKind::NotFound && self.watcher.root.wait_out_replacement() => {
+                self.explained(path, attempt())
+            }
+            locked => self.explained(path, locked),
+        }
     }
 
     fn replace(
@@ -169,7 +202,12 @@ impl Store for LocalStore {
     ) -> Result<Option<Meta>> {
         let still_holds = |version: &Stored| self.still_holds(path, version);
         let replaced = replace::replace(&self.real_path(path).in_file(path)?, expected, bytes, hooks, still_holds);
-        Ok(replaced.in_file(path)?.map(|meta| Self::narrowed(&self.root.join(path), meta)))
+        let meta = match replaced {
+            Err(error) if error.kind() == ErrorKind::NotFound && self.watcher.root.wait_out_replacement() => None,
+            replaced => self.explained(path, replaced)?,
+        };
+        meta.iter().for_each(|meta| self.watcher.expect(path, meta.revision));
+        Ok(meta.map(|meta| Self::narrowed(&self.root.join(path), meta)))
     }
 
     fn sync(&self, path: &Path) -> Result<()> {
@@ -186,7 +224,8 @@ impl Store for LocalStore {
             return Ok(false);
         }
         let full = self.root.join(path);
-        fs::remove_file(&full).and_then(|()| sync_parent(&full)).in_file(path)?;
+        self.explained(path, fs::remove_file(&full).map_err(Error::from))?;
+        sync_parent(&full).in_file(path)?;
         Ok(true)
     }
 
@@ -201,7 +240,8 @@ impl Store for LocalStore {
                 "is a relative symlink, which would lead elsewhere from another folder; move it in the store itself";
             return Err(Error::new(ErrorKind::NotPermitted, cause).in_file(from));
         }
-        fs::rename(&source, &target).and_then(|()| sync_parent(&target)).in_file(from)?;
+        self.explained(from, fs::rename(&source, &target).map_err(Error::from))?;
+        sync_parent(&target).in_file(from)?;
         if from.parent() == to.parent() { Ok(()) } else { sync_parent(&source).in_file(from) }
     }
 

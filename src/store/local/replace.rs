@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::metadata::{if_present, meta_of};
+use super::metadata::{if_present, is_mount_point, meta_of};
 use super::workspace::STAGED_SUFFIX;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory;
@@ -38,6 +38,8 @@ pub(super) fn replace(
     mut hooks: Option<&mut dyn ReplaceHooks>,
     still_holds: impl Fn(&Stored) -> Result<bool>,
 ) -> Result<Option<Meta>> {
+    // Opened first, so that the folder that is synced is this one even if the store is moved.
+    let folder = File::open(target.parent().unwrap_or(target))?;
     let staged = staged_path(target, hooks.as_ref().map_or("next", |hooks| hooks.label()));
     let create = || File::options().write(true).create_new(true).mode(0o600).open(&staged);
     let mut file = match create() {
@@ -60,7 +62,7 @@ pub(super) fn replace(
         hooks.as_mut().map_or(Ok(()), |hooks| hooks.staged(&staged))?;
         Ok(match expected {
             Expected::Absent(_) => rename_if_absent(&staged, target)?,
-            Expected::Version(version) => still_holds(version)? && fs::rename(&staged, target).map(|()| true)?,
+            Expected::Version(version) => still_holds(version)? && rename_over(&staged, target)?,
         })
     };
     let outcome = put_in_place();
@@ -69,7 +71,7 @@ pub(super) fn replace(
         return outcome.and(abandoned).map(|()| None);
     }
     let meta = meta_of(target, &file.metadata()?);
-    sync_parent(target).map_err(|error| {
+    folder.sync_all().map_err(|error| {
         Error::from(error).with_advice("the new version is in place but may not survive a power cut")
     })?;
     old.into_iter().for_each(memory::drop_later);
@@ -100,6 +102,11 @@ fn abandon(staged: &Path, hooks: &mut Option<&mut dyn ReplaceHooks>) -> Result<(
     hooks.as_mut().map_or(Ok(()), |hooks| hooks.abandoned())?;
     if_present(fs::remove_file(staged))?;
     Ok(())
+}
+
+fn rename_over(from: &Path, to: &Path) -> io::Result<bool> {
+    // The new version is gone if the store was replaced just now.
+    Ok(if_present(fs::rename(from, to))?.is_some())
 }
 
 fn rename_if_absent(from: &Path, to: &Path) -> io::Result<bool> {
@@ -150,4 +157,28 @@ fn copy_attributes(from: &Path, to: &File) -> Result<()> {
         }
     }
     Ok(to.set_permissions(old.permissions())?)
+}
+
+/// Says why `target` cannot be replaced by a rename, and what to do, if that is what `error` means.
+pub(super) fn explain_obstacle(error: Error, target: &Path) -> Error {
+    let folder = target.parent().unwrap_or(target);
+    let is_closed = || rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_err();
+    let is_sticky = || folder.metadata().is_ok_and(|folder| folder.mode() & libc::S_ISVTX != 0);
+    let advice = match error.kind() {
+        ErrorKind::Os(libc::EBUSY | libc::EROFS | libc::EACCES) if is_mount_point(target) => {
+            "it is a mount point, such as a bind-mounted file, and so cannot be replaced atomically; \
+             bind its folder instead of the file, or mount with --read-only"
+        }
+        ErrorKind::Os(libc::EACCES) if is_closed() => {
+            "a commit makes a new file beside it and renames that; let this user write to its folder"
+        }
+        ErrorKind::Os(libc::EPERM) if is_sticky() => {
+            "in a sticky folder only a file's owner may replace it; move it elsewhere, or mount as its owner"
+        }
+        ErrorKind::Os(libc::EPERM) => {
+            "an immutable or append-only file or folder allows no replacement; look with lsattr, and use chattr"
+        }
+        _ => return error,
+    };
+    error.with_advice(advice)
 }

@@ -19,6 +19,11 @@ impl Area {
         Self(store.join(FOLDER_NAME).join(name))
     }
 
+    /// The area that a file is in.
+    pub(crate) fn holding(file: &Path) -> Option<Self> {
+        file.parent().map(|folder| Self(folder.to_owned()))
+    }
+
     pub fn store(&self) -> &Path {
         self.0.ancestors().nth(2).unwrap_or(&self.0)
     }

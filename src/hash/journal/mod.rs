@@ -25,6 +25,9 @@
 //! 4. `Staged` is on disk before the rename, and `Abandoned` before the temporary file is removed.
 //! 5. A journal that does not end in `Staged` is emptied on disk before it is unlinked.
 
+mod burst;
+pub mod record_file;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -33,8 +36,9 @@ use std::time::Instant;
 
 use bincode::{Decode, Encode};
 
+pub(super) use self::burst::Burst;
+use self::record_file::RecordFile;
 use super::contents::{Contents, Version};
-use super::record_file::RecordFile;
 use crate::error::{Error, InFile, Result};
 use crate::format::bin::Bin;
 use crate::format::{Codec, Document, Format, Keyring};
@@ -110,6 +114,9 @@ impl Journal {
     pub fn record(&mut self, ops: &[Op]) -> Result<()> {
         if self.is_sealed || self.may_be_staged {
             return Err(Error::invalid("the journal no longer starts from the file as it is"));
+        }
+        if !self.file.is_in_place() {
+            return Err(Error::invalid("the store was replaced, and no mount of it would find the journal"));
         }
         self.append(&Record::Change(ops.iter().map(StoredOp::new).collect::<Result<_>>()?))
     }

@@ -10,9 +10,10 @@ const BUDGET: Duration = Duration::from_millis(40);
 const MIN_COMMITS: u32 = 8;
 
 #[derive(Default)]
-pub(super) struct Burst {
+pub struct Burst {
     last_change: Option<Instant>,
-    commits: u32,
+    /// Commits and journaled changes, less what `synced` takes off.
+    changes: u32,
     spent: Duration,
 }
 
@@ -30,16 +31,22 @@ impl Burst {
     }
 
     fn has_spent_all(&self) -> bool {
-        self.commits >= MIN_COMMITS && self.spent >= BUDGET
+        self.changes >= MIN_COMMITS && self.spent >= BUDGET
     }
 
     pub fn committed(&mut self, took: Duration) {
-        self.commits = self.commits.saturating_add(1);
         self.spent += took;
         self.changed();
     }
 
+    /// Writers who follow each change with fsync would only pay for the journal on top of the
+    /// commit. Halving keeps them out of it, but not a fast writer that shares the hash with them.
+    pub fn synced(&mut self) {
+        self.changes /= 2;
+    }
+
     pub fn changed(&mut self) {
+        self.changes = self.changes.saturating_add(1);
         self.last_change = Some(Instant::now());
     }
 
@@ -56,6 +63,16 @@ mod tests {
         let mut burst = Burst::default();
         (0..count).for_each(|_| burst.committed(each));
         burst
+    }
+
+    #[test]
+    fn a_writer_that_syncs_each_change_is_in_no_burst() {
+        let mut burst = after_commits(1000, BUDGET);
+        for _ in 0..20 {
+            burst.committed(BUDGET);
+            burst.synced();
+        }
+        assert!(!burst.has_spent_all());
     }
 
     #[test]

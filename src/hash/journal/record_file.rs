@@ -4,6 +4,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::marker::PhantomData;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -128,6 +129,12 @@ impl<R: Encode + Decode<()>> RecordFile<R> {
         self.sync()
     }
 
+    /// False once the store has been moved away, with this file in it.
+    pub(super) fn is_in_place(&self) -> bool {
+        let identity = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
+        self.path.metadata().map(identity).is_ok_and(|named| self.file.metadata().map(identity).ok() == Some(named))
+    }
+
     pub fn area(&self) -> &Area {
         &self.area
     }
@@ -137,6 +144,13 @@ impl<R: Encode + Decode<()>> RecordFile<R> {
     }
 
     pub fn discard(self) -> Result<()> {
+        if !self.is_in_place()
+            && let Ok(moved) = std::fs::read_link(format!("/proc/self/fd/{}", self.file.as_raw_fd()))
+            && let Some(area) = Area::holding(&moved).filter(|_| moved.file_name() == self.path.file_name())
+        {
+            area.remove(&moved).in_file(&moved)?;
+        }
+        // If the store was replaced by a copy of itself, this is the copy of our file.
         self.area.remove(&self.path).in_file(&self.path)
     }
 }
