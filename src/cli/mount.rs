@@ -289,7 +289,9 @@ fn followable(folder: &Path, mount_point: &Path) -> Result<PathBuf> {
     let climb = folder.ancestors().find(|part| part.ends_with("..")).unwrap_or(Path::new("/"));
     let kept = mount_table::resolve(climb)?.join(folder.strip_prefix(climb).unwrap_or(folder));
     let is_unsafe = |part: &Path| {
-        [Path::new("/proc"), mount_point].iter().any(|tree| part.canonicalize().is_ok_and(|real| real.starts_with(tree)))
+        [Path::new("/proc"), mount_point]
+            .iter()
+            .any(|tree| part.canonicalize().is_ok_and(|real| real.starts_with(tree)))
     };
     if kept.ancestors().any(is_unsafe) { mount_table::resolve(folder) } else { Ok(kept) }
 }

@@ -88,7 +88,8 @@ pub enum Event {
     Everything,
 }
 
-/// Called from a thread of the store's, with no lock held. It returns quickly.
+/// Called from a thread of the store's, or from within `Store::catch_up`, which it must not call
+/// itself. It returns quickly.
 pub type EventSink = Arc<dyn Fn(Event) + Send + Sync>;
 
 /// Holds a file's lock until dropped.
@@ -165,6 +166,10 @@ pub trait Store: Send + Sync {
 
     /// Asks for events about the entries of a folder. A store may report more than was asked for.
     fn watch(&self, _folder: &Path) {}
+
+    /// Hands the sink, before it returns, the event for each name that has come into a watched
+    /// `folder`, so that a caller who misses a name can tell whether it is really absent.
+    fn catch_up(&self, _folder: &Path) {}
 
     /// Why writes cannot succeed just now, if that is known.
     fn trouble(&self) -> Option<String> {

@@ -57,7 +57,11 @@ impl Vfs {
     }
 
     /// Replaces what is at `place` with what `change` makes of it.
-    pub(super) fn change_value(&self, place: &Place, change: impl Fn(Option<&Value>) -> Result<Value> + Sync) -> Result<()> {
+    pub(super) fn change_value(
+        &self,
+        place: &Place,
+        change: impl Fn(Option<&Value>) -> Result<Value> + Sync,
+    ) -> Result<()> {
         let cursor = place.hash.cursor(&place.path);
         place.hash.edit(|root| {
             let path = cursor.path()?;

@@ -1,6 +1,7 @@
 //! `LocalStore`: a folder on this machine. `replace` has the commit protocol, `lock` the
 //! `FILE.lock` protocol, `watch` the change reports, and `workspace` our own `.persistfs` folder.
 
+mod listener;
 mod lock;
 mod metadata;
 mod replace;
@@ -152,7 +153,9 @@ impl Store for LocalStore {
 
     fn stat(&self, path: &Path) -> Result<Option<Meta>> {
         let full = self.root.join(path);
-        let Some(mut metadata) = self.find(|| if_present(full.symlink_metadata()).in_file(path))? else { return Ok(None) };
+        let Some(mut metadata) = self.find(|| if_present(full.symlink_metadata()).in_file(path))? else {
+            return Ok(None);
+        };
         self.watcher.saw(path);
         if metadata.is_symlink() {
             self.watcher.follow_link(path);
@@ -263,5 +266,9 @@ impl Store for LocalStore {
 
     fn watch(&self, folder: &Path) {
         self.watcher.watch(folder);
+    }
+
+    fn catch_up(&self, folder: &Path) {
+        self.watcher.catch_up(folder);
     }
 }

@@ -29,7 +29,8 @@ impl Observer for Versions {
 #[test]
 fn waiting_writers_share_one_commit_and_none_returns_before_it() {
     let mount = unmounted(&[("app.json", r#"{"n":0}"#)]);
-    let (hashes, versions, file) = (hashes(&mount, PATIENT), Arc::new(Versions::default()), mount.store.join("app.json"));
+    let (hashes, versions, file) =
+        (hashes(&mount, PATIENT), Arc::new(Versions::default()), mount.store.join("app.json"));
     hashes.observe(Arc::downgrade(&versions) as Weak<dyn Observer>);
     let hash = open(&hashes, "app.json");
     let count_up = || {

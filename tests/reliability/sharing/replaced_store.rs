@@ -1,7 +1,11 @@
 //! A store that is swapped for another, and store files that have a second name.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::channel;
 
+use persistfs::store::local::LocalStore;
+use persistfs::store::{Event, Store};
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::common::*;
@@ -100,4 +104,24 @@ fn a_bind_mounted_file_is_followed_and_a_commit_says_why_it_cannot_be_replaced()
     assert_eq!(errno(write(mount.mnt.join("app/k"), "3")), libc::EBUSY);
     assert!(mount.errors().contains("cannot be replaced atomically; bind its folder"), "{}", mount.errors());
     assert_eq!(mount.sh("ls store; cat source mnt/app/k"), "app.json\n{\"k\":2}2\n");
+}
+
+#[test]
+fn catching_up_reports_a_new_name_and_a_swap_before_it_returns() {
+    for poll in [false, true] {
+        let mount = unmounted(&[]);
+        let (store, (sender, events)) = (LocalStore::new(mount.store.clone(), false, poll), channel());
+        store.subscribe(Arc::new(move |event| drop(sender.send(event)))).unwrap();
+        store.watch(Path::new(""));
+        let is_reported = |wanted: Event| {
+            store.catch_up(Path::new(""));
+            events.try_iter().any(|event| event == wanted)
+        };
+        for name in (0..200).map(|number| format!("{number}.json.gz")) {
+            mount.put(&name, "");
+            assert!(is_reported(Event::Entry(name.into())), "polled: {poll}");
+        }
+        mount.sh("mkdir new; mv store old; mv new store");
+        assert!(is_reported(Event::Everything), "polled: {poll}");
+    }
 }
