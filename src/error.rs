@@ -63,6 +63,12 @@ impl Error {
         Self::new(ErrorKind::Invalid, cause)
     }
 
+    /// For `what` in a build that left out a cargo feature. The data is not at fault.
+    pub fn needs_feature(what: &str, feature: &str) -> Self {
+        let cause = format!("{what} needs the feature \"{feature}\", which this build of persistfs lacks");
+        Self::new(ErrorKind::Unsupported, cause).with_advice(format!("build it with --features {feature}"))
+    }
+
     /// Names the file, unless a deeper layer already did.
     pub fn in_file(mut self, file: impl AsRef<Path>) -> Self {
         self.0.file.get_or_insert_with(|| file.as_ref().display().to_string());

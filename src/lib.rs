@@ -11,6 +11,7 @@ mod key_names;
 pub mod limits;
 pub mod logs;
 pub mod memory;
+#[cfg(feature = "etcd")]
 mod network;
 pub mod requester;
 pub mod store;

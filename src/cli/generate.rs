@@ -1,12 +1,6 @@
 //! `persistfs generate`: the manual page and the completions, made from the arguments' definitions.
 
-use clap::CommandFactory;
-use clap_complete::Shell;
-use clap_mangen::Man;
-
 use crate::error::Result;
-
-const MANUAL_END: &str = include_str!("manual_end.roff");
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Artifact {
@@ -16,7 +10,16 @@ pub enum Artifact {
     Fish,
 }
 
+#[cfg(not(feature = "manual"))]
+pub fn render(_: Artifact) -> Result<Vec<u8>> {
+    Err(crate::error::Error::needs_feature("the command generate", "manual"))
+}
+
+#[cfg(feature = "manual")]
 pub fn render(what: Artifact) -> Result<Vec<u8>> {
+    use clap::CommandFactory;
+    use clap_complete::Shell;
+
     let shell = match what {
         Artifact::Man => return manual(),
         Artifact::Bash => Shell::Bash,
@@ -29,7 +32,11 @@ pub fn render(what: Artifact) -> Result<Vec<u8>> {
 }
 
 /// One page, with a section for each command.
+#[cfg(feature = "manual")]
 fn manual() -> Result<Vec<u8>> {
+    use clap::CommandFactory;
+    use clap_mangen::Man;
+
     let mut command = super::Command::command().disable_help_subcommand(true);
     command.build();
     let (top, mut page) = (Man::new(command.clone()), Vec::new());
@@ -45,6 +52,6 @@ fn manual() -> Result<Vec<u8>> {
         let section = String::from_utf8_lossy(&section).replace(".SH SYNOPSIS\n", "").replace(".SH DESCRIPTION", ".PP");
         page.extend(section.replace(".SH OPTIONS\n", "").replace(".SH ", ".SS ").bytes());
     }
-    page.extend(MANUAL_END.bytes());
+    page.extend(include_bytes!("manual_end.roff"));
     Ok(page)
 }

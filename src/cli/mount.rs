@@ -21,7 +21,7 @@ use crate::format::Codec;
 use crate::fuse::{self, MountFlags};
 use crate::hash::{CommitMode, Settings};
 use crate::store::Store;
-use crate::store::etcd::{self, EtcdOptions, EtcdStore};
+use crate::store::etcd_flags::{self, EtcdOptions};
 use crate::store::local::LocalStore;
 use crate::vfs::{Options, Vfs};
 
@@ -255,8 +255,11 @@ fn open_store(
     options: &mut Options,
     made: &mut MadeFolders,
 ) -> Result<Arc<dyn Store>> {
-    if let Some(url) = args.store.to_str().filter(|store| etcd::is_url(store)) {
-        return Ok(Arc::new(EtcdStore::connect(url, &args.etcd, args.mode.unwrap_or(0o644))?));
+    if let Some(url) = args.store.to_str().filter(|store| etcd_flags::is_url(store)) {
+        #[cfg(feature = "etcd")]
+        return Ok(Arc::new(crate::store::etcd::EtcdStore::connect(url, &args.etcd, args.mode.unwrap_or(0o644))?));
+        #[cfg(not(feature = "etcd"))]
+        return Err(Error::needs_feature(url.split_inclusive("://").next().unwrap_or_default(), "etcd"));
     }
     let given = std::path::absolute(&args.store).in_file(&args.store)?;
     let resolved = mount_table::resolve(&given)?;

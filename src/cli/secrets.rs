@@ -32,6 +32,10 @@ fn read_text(path: &Path, flag: &str) -> Result<String> {
 
 impl SecretArgs {
     pub fn keyring(&self) -> Result<Keyring> {
+        let has_age_keys = self.identity.len() + self.recipient.len() + self.recipients_file.len() > 0;
+        if has_age_keys && !cfg!(feature = "age") {
+            return Err(Error::needs_feature("an age identity or recipient", "age"));
+        }
         let secret = self.secret_file.as_ref().map(|path| {
             let bytes = read(path, "--secret-file")?;
             match bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(&bytes) {

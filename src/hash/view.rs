@@ -189,7 +189,8 @@ impl Hash {
             return Ok(());
         };
         drop(state);
-        if fault.kind() == ErrorKind::Denied {
+        // Such a file may be sound: it takes a secret, or a feature that this build lacks.
+        if matches!(fault.kind(), ErrorKind::Denied | ErrorKind::Unsupported) {
             return Err(fault);
         }
         if let Some(copy) = self.services.reports.keep(&path, &stored.bytes, stored.meta.access.uid).in_file(&path)? {

@@ -15,6 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 /// How far back a read can go without starting over. It covers a consumer's read-ahead.
 const HISTORY_BYTES: usize = 1 << 20;
 const STEP_BYTES: u64 = 128 << 10;
+#[cfg(feature = "xz")]
 const MAX_XZ_MEMORY: u64 = 256 << 20;
 const MAX_PARKED: usize = 2;
 const MAX_ENDINGS: usize = 2048;
@@ -106,7 +107,15 @@ impl Inflater {
         let decoder: Box<dyn Read + Send> = match magic[..count] {
             [] => Box::new(io::empty()),
             [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(source)),
+            #[cfg(feature = "zstd")]
             [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => Box::new(zstd::Decoder::new(source)?),
+            #[cfg(not(feature = "zstd"))]
+            [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => {
+                return Err(Error::needs_feature("zstd compression", "zstd"));
+            }
+            #[cfg(not(feature = "xz"))]
+            [0xFD, b'7', b'z', b'X'] => return Err(Error::needs_feature("xz compression", "xz")),
+            #[cfg(feature = "xz")]
             [0xFD, b'7', b'z', b'X'] => {
                 let stream = liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY, liblzma::stream::CONCATENATED);
                 Box::new(liblzma::read::XzDecoder::new_stream(source, stream.map_err(io::Error::from)?))

@@ -2,7 +2,9 @@
 //! still holds, lists folders and reports changes. It knows nothing of formats. Paths are relative
 //! to the store, and the empty path is its top folder.
 
+#[cfg(feature = "etcd")]
 pub mod etcd;
+pub mod etcd_flags;
 pub mod local;
 
 use std::ffi::OsString;

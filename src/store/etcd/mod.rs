@@ -28,7 +28,6 @@ use self::layout::Layout;
 use self::mirror::{mod_revision, time_after};
 use self::options::Address;
 pub use self::options::EtcdOptions;
-pub(crate) use self::options::is_url;
 use self::plan::{Plan, Replacement};
 use self::replica::Replica;
 use super::{Access, Entry, EventSink, Expected, Meta, ReplaceHooks, Revision, Store, Stored};

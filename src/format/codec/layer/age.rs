@@ -7,11 +7,10 @@ use std::io::{BufRead, Read, Write};
 use age::armor::{ArmoredReader, ArmoredWriter, Format};
 use age::{DecryptError, Decryptor, Encryptor, Identity, Recipient, pq, x25519};
 
+use super::age_signature::{has_signature, is_armored};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Keyring;
 
-const BINARY_START: &[u8] = b"age-encryption.org/";
-const ARMOR_START: &[u8] = b"-----BEGIN AGE ENCRYPTED FILE-----";
 /// The kinds of recipient that we can write, as a header names them.
 const CLASSIC: &str = "X25519";
 const POST_QUANTUM: &str = "mlkem768x25519";
@@ -66,14 +65,6 @@ fn key_lines(texts: &[String]) -> impl Iterator<Item = &str> {
 fn key_pairs(keyring: &Keyring) -> Result<Vec<KeyPair>> {
     let pairs: Option<Vec<KeyPair>> = key_lines(&keyring.identities).map(KeyPair::parse).collect();
     pairs.ok_or_else(|| denied("an --identity file holds something other than the keys that age-keygen writes"))
-}
-
-fn is_armored(file: &[u8]) -> bool {
-    file.trim_ascii_start().starts_with(ARMOR_START)
-}
-
-pub fn has_signature(head: &[u8]) -> bool {
-    head.starts_with(BINARY_START) || is_armored(head)
 }
 
 pub fn decrypt(file: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {

@@ -1,6 +1,8 @@
 //! `Layer`: compression or encryption around any format. `Codec` stacks them by file suffix.
 
+#[cfg(feature = "age")]
 mod age;
+mod age_signature;
 
 use std::io::{self, Read, Write};
 
@@ -16,6 +18,7 @@ use crate::limits;
 const UNMEASURED_BYTES: u64 = 16 << 20;
 /// As `zstd --long=31` writes. The window is only reserved: no more of it is touched than the
 /// content fills, and that is limited.
+#[cfg(feature = "zstd")]
 const MAX_ZSTD_WINDOW_LOG: u32 = if usize::BITS > 32 { 31 } else { 30 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +49,7 @@ impl Layer {
         match head {
             [0x1F, 0x8B, 8, ..] => Some(Self::Gzip),
             [0x28, 0xB5, 0x2F, 0xFD, ..] => Some(Self::Zstd),
-            _ => age::has_signature(head).then_some(Self::Age),
+            _ => age_signature::has_signature(head).then_some(Self::Age),
         }
     }
 
@@ -58,18 +61,24 @@ impl Layer {
         }
     }
 
+    #[cfg_attr(not(feature = "age"), expect(unused_variables, reason = "only age has keys"))]
     pub fn unwrap(self, wrapped: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
         match self {
             Self::Gzip => self.decompress(|| Ok(GzipMembers(GzDecoder::new(wrapped)))),
+            #[cfg(feature = "zstd")]
             Self::Zstd => self.decompress(|| {
                 let mut decoder = zstd::Decoder::with_buffer(wrapped)?;
                 decoder.window_log_max(MAX_ZSTD_WINDOW_LOG).map(|()| decoder)
             }),
+            #[cfg(feature = "age")]
             Self::Age => age::decrypt(wrapped, keyring),
+            #[cfg(not(all(feature = "age", feature = "zstd")))]
+            _ => Err(self.left_out()),
         }
     }
 
     /// `previous` is what this layer gave for the version being replaced.
+    #[cfg_attr(not(feature = "age"), expect(unused_variables, reason = "only age has keys"))]
     pub fn wrap(self, plain: &[u8], previous: Option<&[u8]>, keyring: &Keyring) -> Result<Vec<u8>> {
         limits::check_size(plain.len() as u64)?;
         let wrapped = match self {
@@ -78,14 +87,23 @@ impl Layer {
                 encoder.write_all(plain)?;
                 encoder.finish()?
             }
+            #[cfg(feature = "zstd")]
             Self::Zstd => {
                 let mut compressor = zstd::bulk::Compressor::new(zstd::DEFAULT_COMPRESSION_LEVEL)?;
                 compressor.include_checksum(true)?;
                 compressor.compress(plain)?
             }
+            #[cfg(feature = "age")]
             Self::Age => age::encrypt(plain, previous, keyring)?,
+            #[cfg(not(all(feature = "age", feature = "zstd")))]
+            _ => return Err(self.left_out()),
         };
         limits::check_size(wrapped.len() as u64).map(|()| wrapped)
+    }
+
+    #[cfg(not(all(feature = "age", feature = "zstd")))]
+    fn left_out(self) -> Error {
+        Error::needs_feature(&format!("a .{} file", self.extension()), if self == Self::Age { "age" } else { "zstd" })
     }
 
     fn decompress<R: Read>(self, start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
