@@ -1,15 +1,17 @@
 //! `Shared`, the copy-on-write cell behind maps and lists, and `LazySource`, through which a format
 //! fills one on first use.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::{Text, Value};
 
 /// Text that has been validated already, so that reading any container in it cannot fail.
-pub trait LazySource: Send + Sync {
-    /// Equal text must mean equal values: comparisons rely on it to skip parsing.
-    fn text(&self, span: Range<usize>) -> &[u8];
+pub trait LazySource: Any + Send + Sync {
+    /// Whether `other` is a source of the same format with the same text there, so that the values are
+    /// equal. Comparisons rely on it to skip parsing.
+    fn is_spelled_like(&self, span: Range<usize>, other: &dyn Any, other_span: Range<usize>) -> bool;
     fn entries(self: Arc<Self>, span: Range<usize>) -> Vec<(Text, Value)>;
     fn items(self: Arc<Self>, span: Range<usize>) -> Vec<Value>;
 }
@@ -60,10 +62,11 @@ impl<T: Content> Shared<T> {
 
     /// True when equality shows without reading either side.
     pub fn is_plainly_equal(&self, other: &Self) -> bool {
-        self.is_identical(other) || self.source_text().is_some_and(|text| Some(text) == other.source_text())
-    }
-
-    fn source_text(&self) -> Option<&[u8]> {
-        self.0.origin.as_ref().map(|(source, span)| source.text(span.clone()))
+        self.is_identical(other)
+            || self.0.origin.as_ref().zip(other.0.origin.as_ref()).is_some_and(
+                |((source, span), (other, other_span))| {
+                    source.is_spelled_like(span.clone(), other.as_ref(), other_span.clone())
+                },
+            )
     }
 }

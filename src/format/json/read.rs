@@ -1,6 +1,7 @@
 //! Values from JSON text: `lazy_value` for a validated file, whose containers are read on first use,
 //! and `decode_line` for a log record, which is read at once.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -59,8 +60,8 @@ impl Source {
 }
 
 impl LazySource for Source {
-    fn text(&self, span: Range<usize>) -> &[u8] {
-        &self.text.as_str().as_bytes()[span]
+    fn is_spelled_like(&self, span: Range<usize>, other: &dyn Any, other_span: Range<usize>) -> bool {
+        other.downcast_ref::<Self>().is_some_and(|other| self.text.as_str()[span] == other.text.as_str()[other_span])
     }
 
     fn entries(self: Arc<Self>, span: Range<usize>) -> Vec<(Text, Value)> {
