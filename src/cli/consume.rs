@@ -15,8 +15,8 @@ use rustix::io::{FdFlags, fcntl_setfd};
 
 use super::mount_table;
 use crate::error::{Error, ErrorKind, InFile, Result};
-use crate::format::Keyring;
-use crate::logs::{self, Log};
+use crate::logs::local::LocalLog;
+use crate::logs::{self, LOCK_SUFFIX};
 use crate::store::local::workspace::FOLDER_NAME;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -57,14 +57,13 @@ pub fn run(args: &ConsumeArgs) -> Result<ExitCode> {
     {
         return Err(Error::new(ErrorKind::ReadOnly, "cannot be consumed on a read-only mount").in_file(&args.log));
     }
-    let lock = lock_client(args, stored)?;
-    let outcome = consume(args);
-    // Frees it also from whatever the command left running.
-    let _ = lock.unlock();
+    let lock = Lock::take(args, stored)?;
+    let outcome = consume(args, &lock);
+    lock.release();
     outcome
 }
 
-fn consume(args: &ConsumeArgs) -> Result<ExitCode> {
+fn consume(args: &ConsumeArgs, lock: &Lock) -> Result<ExitCode> {
     let (inbox, position) = (client_file(args, ".in"), client_file(args, ".pos"));
     let advance = |lines: u64| {
         let write = |mut file: File| file.write_all(format!("+{lines}\n").as_bytes()).and(file.sync_all());
@@ -84,6 +83,7 @@ fn consume(args: &ConsumeArgs) -> Result<ExitCode> {
                 return Ok(ExitCode::from(code.unwrap_or(1) as u8));
             }
         }
+        explained(args, &args.log, || lock.check())?;
         if !batch.is_last {
             // The handle goes first, so that the next read can go on where it was in a compressed file.
             drop(reader);
@@ -137,21 +137,59 @@ impl Batch {
     }
 }
 
-/// Takes the lock that Log::Unrotate's readers take. The command inherits it, so that if we are
-/// killed, the next consumer waits for the command to end.
-fn lock_client(args: &ConsumeArgs, stored: PathBuf) -> Result<File> {
-    let log = Log::new(stored, Keyring::default(), Duration::ZERO);
-    let file = log.client_lock_file(&args.client)?;
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) if args.no_wait => {
+/// Makes us the client's only consumer. The command inherits it, so that if we are killed, the next
+/// consumer waits for the command to end.
+enum Lock {
+    /// `flock` on the file that Log::Unrotate's readers lock, which outlasts the daemon.
+    InStore(File),
+    /// `LOG.in/CLIENT.lock`, for a log that is not on this machine. The daemon holds the lock while it is open.
+    InMount(File),
+}
+
+impl Lock {
+    fn take(args: &ConsumeArgs, stored: PathBuf) -> Result<Self> {
+        let busy = || {
             let cause = format!("client {} has another consumer; try again when that has ended", args.client);
-            return Err(Error::new(ErrorKind::Locked, cause).in_file(&args.log));
-        }
-        Err(_) => file.lock().in_file(&args.log)?,
-        Ok(()) => {}
+            Error::new(ErrorKind::Locked, cause).in_file(&args.log)
+        };
+        let in_mount = client_file(args, ".in").with_file_name(format!("{}{LOCK_SUFFIX}", args.client));
+        let lock = loop {
+            match explained(args, &in_mount, || File::options().write(true).open(&in_mount)) {
+                Ok(file) => break Self::InMount(file),
+                Err(error) if error.errno() == libc::EAGAIN && args.no_wait => return Err(busy()),
+                Err(error) if error.errno() == libc::EAGAIN => std::thread::sleep(POLL_INTERVAL),
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                Err(_) => {
+                    let file = LocalLog::new(stored, Duration::ZERO).consumer_lock_file(&args.client)?;
+                    match file.try_lock() {
+                        Err(TryLockError::WouldBlock) if args.no_wait => return Err(busy()),
+                        Err(_) => file.lock().in_file(&args.log)?,
+                        Ok(()) => {}
+                    }
+                    break Self::InStore(file);
+                }
+            }
+        };
+        let (Self::InStore(file) | Self::InMount(file)) = &lock;
+        fcntl_setfd(file, FdFlags::empty())?;
+        Ok(lock)
     }
-    fcntl_setfd(&file, FdFlags::empty())?;
-    Ok(file)
+
+    /// Fails if the lock has expired, in which case another consumer may have had the same batch.
+    fn check(&self) -> std::io::Result<()> {
+        match self {
+            Self::InStore(_) => Ok(()),
+            Self::InMount(file) => file.sync_all(),
+        }
+    }
+
+    /// Frees it also from whatever the command left running.
+    fn release(self) {
+        let _ = match self {
+            Self::InStore(file) => file.unlock(),
+            Self::InMount(mut file) => file.write_all(b"\n"),
+        };
+    }
 }
 
 fn stored_path(args: &ConsumeArgs) -> Result<PathBuf> {

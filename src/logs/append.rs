@@ -1,13 +1,19 @@
 //! `Appender`: one writer's handle on a log. It passes on whole lines only, or the records of a
-//! decoded view all at once; `write` puts them in the file.
+//! decoded view all at once.
 
-use super::{Log, MAX_LINE_BYTES, records};
+use std::sync::Arc;
+
+use super::lines::{MAX_LINE_BYTES, check_line_length};
+use super::records;
+use super::store::{LineWriter, StoredLog};
 use crate::error::{Error, ErrorKind, InFile, Result};
-use crate::format::Format;
+use crate::format::{Format, Keyring};
 use crate::limits;
 
 pub struct Appender {
-    log: Log,
+    log: Arc<dyn StoredLog>,
+    writer: Box<dyn LineWriter>,
+    keyring: Keyring,
     view: Option<&'static dyn Format>,
     /// The start of a line, or all that was written to a view.
     pending: Vec<u8>,
@@ -18,8 +24,8 @@ pub struct Appender {
 }
 
 impl Appender {
-    pub(super) fn new(log: Log, view: Option<&'static dyn Format>) -> Self {
-        Self { log, view, pending: Vec::new(), refusal: None, is_spent: false }
+    pub(super) fn new(log: Arc<dyn StoredLog>, keyring: Keyring, view: Option<&'static dyn Format>) -> Self {
+        Self { writer: log.writer(), log, keyring, view, pending: Vec::new(), refusal: None, is_spent: false }
     }
 
     /// Whole lines go out at once, and a partial one waits. A view's bytes all wait.
@@ -48,8 +54,8 @@ impl Appender {
         let (whole, rest) = bytes.split_at(memchr::memrchr(b'\n', bytes).map_or(0, |newline| newline + 1));
         if !whole.is_empty() {
             match self.pending.as_slice() {
-                [] => self.log.append(whole)?,
-                start => self.log.append(&[start, whole].concat())?,
+                [] => self.writer.append(whole)?,
+                start => self.writer.append(&[start, whole].concat())?,
             }
             self.pending = Vec::new();
         }
@@ -61,15 +67,29 @@ impl Appender {
     pub fn finish(&mut self) -> Result<()> {
         self.start_over_if_spent();
         let outcome = match (self.refusal.take(), self.view) {
-            _ if self.pending.is_empty() => return Ok(()),
+            _ if self.pending.is_empty() => return self.flush(),
             (Some(refusal), _) => Err(refusal),
-            (None, None) => self.log.append(&[&self.pending[..], b"\n"].concat()),
-            (None, Some(view)) => {
-                records::to_lines(&self.log, view, &self.pending).and_then(|lines| self.log.append(&lines))
-            }
+            (None, None) => self.writer.append(&[&self.pending[..], b"\n"].concat()),
+            (None, Some(view)) => self.append_records(view),
         };
         self.is_spent = true;
-        outcome.inspect(|()| self.start_over_if_spent())
+        outcome.and_then(|()| self.flush()).inspect(|()| self.start_over_if_spent())
+    }
+
+    fn append_records(&mut self, view: &'static dyn Format) -> Result<()> {
+        let lines = records::to_lines(view, &self.pending, &self.log.sample_line()?, &self.keyring);
+        let lines = lines.in_file(self.log.path())?;
+        if lines.is_empty() { Ok(()) } else { self.writer.append(&lines) }
+    }
+
+    /// Waits until the whole lines so far are in the log.
+    pub fn flush(&mut self) -> Result<()> {
+        self.writer.flush().in_file(self.log.path())
+    }
+
+    /// Drops what has not reached the log, and any refusal with it.
+    pub fn abandon(&mut self) {
+        (self.pending, self.refusal, self.is_spent) = (Vec::new(), None, false);
     }
 
     /// Makes the whole lines or records so far durable. A partial line goes on waiting.
@@ -77,6 +97,7 @@ impl Appender {
         if self.view.is_some() {
             self.finish()?;
         }
+        self.flush()?;
         self.log.sync()
     }
 
@@ -90,12 +111,4 @@ impl Appender {
             self.pending = Vec::new();
         }
     }
-}
-
-pub fn check_line_length(length: usize) -> Result<()> {
-    if length > MAX_LINE_BYTES {
-        let cause = format!("a line is longer than the limit of {} MiB; split it", MAX_LINE_BYTES >> 20);
-        return Err(Error::new(ErrorKind::TooLarge, cause));
-    }
-    Ok(())
 }

@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::Log;
-use super::backlog::Backlog;
-use super::client::Receipt;
-use super::decoded::Decoded;
-use super::mark::Mark;
+use parking_lot::Mutex;
+
+use super::clients::{Clients, Receipt};
+use super::lines::Lines;
+use super::records::Decoded;
+use super::store::Extent;
 use crate::error::Result;
-use crate::format::Format;
 use crate::store::Access;
 
 /// No library buffers input in less.
@@ -19,12 +19,13 @@ const SMALLEST_BUFFER: usize = 1024;
 /// The most bytes of lines that are decoded only to tell `stat` a size.
 const MAX_MEASURED_BYTES: u64 = 4 << 20;
 
-/// A view's format and its lines.
-pub type ViewKey = (&'static str, Vec<(u64, Mark)>);
+/// The size of the view that was measured last, by its format and lines. One open asks several times.
+pub type LastViewSize = Mutex<Option<((&'static str, Extent), u64)>>;
 
 pub struct Reader {
-    log: Log,
-    backlog: Backlog,
+    clients: Arc<Clients>,
+    last_view_size: Arc<LastViewSize>,
+    lines: Lines,
     decoded: Option<Decoded>,
     buffer: Vec<u8>,
     /// Only a client's reader has one.
@@ -35,30 +36,30 @@ pub struct Reader {
 
 impl Reader {
     pub(super) fn new(
-        log: Log,
-        backlog: Backlog,
-        view: Option<&'static dyn Format>,
+        clients: Arc<Clients>,
+        last_view_size: Arc<LastViewSize>,
+        lines: Lines,
+        decoded: Option<Decoded>,
         receipt: Option<Arc<Receipt>>,
-    ) -> Result<Self> {
-        let decoded = view.map(|view| Decoded::new(view, &log)).transpose()?;
-        Ok(Self { log, backlog, decoded, buffer: Vec::new(), receipt, covered: None })
+    ) -> Self {
+        Self { clients, last_view_size, lines, decoded, buffer: Vec::new(), receipt, covered: None }
     }
 
     /// Gives fewer than `size` bytes only at the end.
     pub fn read_at(&mut self, offset: u64, size: usize) -> Result<&[u8]> {
         if let (None, Some(receipt)) = (self.covered, &self.receipt) {
-            self.log.shared.receipts.lock().add(receipt.clone());
+            self.clients.note_read(receipt.clone());
         }
         let covered = self.covered.get_or_insert(0);
         let (bytes, length) = match &mut self.decoded {
-            Some(decoded) => decoded.read_at(&mut self.backlog, offset, size)?,
+            Some(decoded) => decoded.read_at(&mut self.lines, offset, size)?,
             None => {
-                let length = self.backlog.length();
+                let length = self.lines.length();
                 let count = length.saturating_sub(offset).min(size as u64) as usize;
                 if self.buffer.len() < count {
                     self.buffer.resize(count, 0);
                 }
-                self.backlog.read_at(&mut self.buffer[..count], offset)?;
+                self.lines.read_at(&mut self.buffer[..count], offset)?;
                 (&self.buffer[..count], Some(length))
             }
         };
@@ -80,19 +81,19 @@ impl Reader {
 
     /// A decoded view is decoded once to learn it.
     pub fn size(&mut self) -> Result<u64> {
-        let Some(decoded) = &mut self.decoded else { return Ok(self.backlog.length()) };
-        let (key, last) = ((decoded.view.name(), self.backlog.extent()), &self.log.shared.last_view_size);
+        let Some(decoded) = &mut self.decoded else { return Ok(self.lines.length()) };
+        let (key, last) = ((decoded.view.name(), self.lines.backlog.extent()), &self.last_view_size);
         if let Some((_, size)) = last.lock().as_ref().filter(|(known, _)| *known == key) {
             return Ok(*size);
         }
-        let size = decoded.size(&mut self.backlog)?;
+        let size = decoded.size(&mut self.lines)?;
         *last.lock() = Some((key, size));
         Ok(size)
     }
 
     /// The size where it is cheap to know, or else 0, which most tools take to mean "read and see".
     pub fn shown_size(&mut self) -> u64 {
-        let length = self.backlog.length();
+        let length = self.lines.length();
         // A view that cannot be decoded must not look empty: its reader is to meet the fault.
         if self.decoded.is_some() && length > MAX_MEASURED_BYTES { 0 } else { self.size().unwrap_or(length) }
     }
@@ -100,15 +101,15 @@ impl Reader {
     /// Who may read each of the files that the lines come from. Rotated files may allow less than
     /// the log does.
     pub fn accesses(&self) -> Result<Vec<(&Path, Access)>> {
-        self.backlog.accesses()
+        self.lines.backlog.accesses()
     }
 
     /// Acknowledges what this reader read through to the end or, if it has read nothing, its
     /// session's latest read. Without a client it only syncs the log.
     pub fn acknowledge(&mut self) -> Result<()> {
         match &self.receipt {
-            Some(receipt) => self.log.acknowledge(receipt, self.covered.is_some()),
-            None => self.log.sync(),
+            Some(receipt) => self.clients.acknowledge(receipt, self.covered.is_some()),
+            None => self.clients.log.sync(),
         }
     }
 }

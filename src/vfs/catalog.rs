@@ -161,10 +161,12 @@ impl Catalog<'_> {
 
     /// Also while rotation has left the log no current file. The disk is asked, as events lag behind.
     pub fn is_log(&mut self, name: &str) -> bool {
-        let is_rotated = |real: PathBuf| real.is_file() || crate::logs::has_rotated_files(&real);
         match self.class(name) {
             Some(class) => class == Class::Log,
-            None => self.is_log_name(name) && self.vfs.real_path(&self.folder.join(name)).is_ok_and(is_rotated),
+            None => {
+                self.is_log_name(name)
+                    && self.vfs.logs.as_ref().is_some_and(|logs| logs.exists(&self.folder.join(name)))
+            }
         }
     }
 

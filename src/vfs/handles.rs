@@ -22,6 +22,11 @@ pub trait Stream: Send {
     fn truncate(&mut self, size: u64) -> Result<()>;
     fn sync(&mut self) -> Result<()>;
 
+    /// At every close of a descriptor.
+    fn flush(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// What was written but waits for the last close.
     fn unfinished(&self) -> &[u8] {
         &[]
@@ -234,6 +239,9 @@ impl Vfs {
         let handle = self.handle(number)?;
         // An exec must wait for nothing here: whoever looks at that process waits for the exec.
         let Some(writers) = handle.writers.as_ref().filter(|_| !process::is_in_exec(caller.pid)) else { return Ok(()) };
+        if let Body::Stream(stream) = &handle.body {
+            stream.lock().flush().map_err(|error| self.refuse(handle.node, error, caller))?;
+        }
         if !handle.body.has_unfinished() {
             self.plain_closed(&handle);
             return handle.refused_sync.lock().clone().map_or(Ok(()), Err);

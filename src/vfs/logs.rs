@@ -1,50 +1,29 @@
-//! A log's names in the mount (`LOG`, its decoded views, `LOG.in` and `LOG.pos`) and their attributes.
-//! `log_stream` opens them, and the work itself is in `crate::logs`.
+//! A log's names in the mount: `LOG`, its decoded views, `LOG.in` and `LOG.pos`. What they do is in
+//! `crate::logs`.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
-
-use parking_lot::Mutex;
 
 use super::catalog::{INBOX_SUFFIX, POSITIONS_SUFFIX};
 use super::control::ClientStatus;
 use super::credentials::Credentials;
 use super::facts::Facts;
+use super::handles::Stream;
 use super::listing::Names;
-use super::log_stream::only_appends;
-use super::plain::facts_of;
 use super::target::Target;
 use super::{Caller, Kind, Vfs, process};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Codec, Format};
+use crate::format::Codec;
 use crate::hash::Content;
-use crate::logs::{self, Log};
+use crate::logs::{self, LOCK_SUFFIX, Log, OpenLog, Part, PartMeta, User, View};
 use crate::store::Access;
-
-/// One `Log` for each path, since it remembers what its clients have read.
-#[derive(Default)]
-pub struct Logs(Mutex<HashMap<PathBuf, Log>>);
 
 #[derive(Clone)]
 pub struct LogFile {
-    pub log: Log,
+    log: Log,
     /// In the store.
     path: PathBuf,
-    pub part: Part,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Part {
-    /// With the real inode number, so that `tail -F` sees a rotation. 0 if it is yet to be made.
-    Text(u64),
-    Decoded(Codec),
-    Inbox,
-    Client(String, Option<Codec>),
-    Positions,
-    Position(String),
+    part: Part,
 }
 
 impl PartialEq for LogFile {
@@ -54,8 +33,16 @@ impl PartialEq for LogFile {
 }
 
 /// Splits off the extension of a format that can hold records.
-fn split_view(name: &str) -> Option<(&str, Codec)> {
-    Codec::split_name(name).filter(|(_, codec)| codec.layers.is_empty() && logs::can_hold_records(codec.format))
+fn split_view(name: &str) -> Option<(&str, View)> {
+    let (stem, codec) = Codec::split_name(name)?;
+    (codec.layers.is_empty() && logs::can_hold_records(codec.format)).then_some((stem, View(codec.format)))
+}
+
+fn user_of(caller: Caller) -> User {
+    match Credentials::of(caller) {
+        Credentials::Own => User::Own,
+        other => User::Other(Box::new(move |wanted, access| other.may(wanted, access))),
+    }
 }
 
 impl LogFile {
@@ -64,19 +51,12 @@ impl LogFile {
     }
 
     pub fn is_directory(&self) -> bool {
-        matches!(self.part, Part::Inbox | Part::Positions)
+        self.part.is_directory()
     }
 
     /// Whether each open gets its own content, which the page cache and the inode's size cannot hold.
     pub fn is_snapshot(&self) -> bool {
-        matches!(self.part, Part::Client(..) | Part::Decoded(_))
-    }
-
-    pub fn view(&self) -> Option<&'static dyn Format> {
-        match &self.part {
-            Part::Decoded(codec) | Part::Client(_, Some(codec)) => Some(codec.format),
-            _ => None,
-        }
+        self.part.is_snapshot()
     }
 
     /// Whether fsync of it acknowledges lines.
@@ -90,9 +70,13 @@ impl LogFile {
     }
 
     pub fn child(&self, name: &str) -> Result<Option<Target>> {
-        let (client, view) = split_view(name).map_or((name, None), |(client, codec)| (client, Some(codec)));
+        let (client, view) = split_view(name).map_or((name, None), |(client, view)| (client, Some(view)));
         Ok(match self.part {
             Part::Inbox if logs::is_client_name(client) => Some(self.with(Part::Client(client.into(), view))),
+            Part::Inbox if !self.log.stored().is_local() => {
+                let client = name.strip_suffix(LOCK_SUFFIX).filter(|client| logs::is_client_name(client));
+                client.map(|client| self.with(Part::ConsumerLock(client.into())))
+            }
             Part::Positions if logs::is_client_name(name) => {
                 self.log.position_text(name)?.map(|_| self.with(Part::Position(name.into())))
             }
@@ -107,40 +91,30 @@ impl LogFile {
     }
 
     pub fn children(&self) -> Result<Names> {
-        Ok(self.log.clients()?.into_iter().map(|client| (client.into(), Kind::File)).collect())
+        Ok(self.log.stored().clients()?.into_iter().map(|client| (client.into(), Kind::File)).collect())
     }
 }
 
 impl Vfs {
     fn log_file(&self, path: PathBuf, part: Part) -> Result<LogFile> {
-        let (real, settings) = (self.real_path(&path)?, &self.options.settings);
-        let mut known = self.logs.0.lock();
-        let log = known
-            .entry(path.clone())
-            .or_insert_with(|| Log::new(real, settings.keyring.clone(), settings.lock_timeout));
-        Ok(LogFile { log: log.clone(), path, part })
+        let cause = "logs are kept only in local stores, not in etcd; mount a folder for them";
+        let logs = self.logs.as_ref().ok_or_else(|| Error::new(ErrorKind::Unsupported, cause).in_file(&path))?;
+        Ok(LogFile { log: logs.get(&path), path, part })
     }
 
     /// What `name`, which starts with the name of `log`, stands for.
     pub(super) fn log_target(&self, folder: &Path, log: &str, name: &str) -> Result<Option<Target>> {
-        let path = folder.join(log);
+        let file = self.log_file(folder.join(log), Part::Inbox)?;
         let part = match name.strip_prefix(log) {
-            Some("") => Part::Text(self.real_path(&path)?.metadata()?.ino()),
-            Some(INBOX_SUFFIX) => Part::Inbox,
-            Some(POSITIONS_SUFFIX) => Part::Positions,
-            _ => match split_view(name) {
-                Some((_, codec)) => Part::Decoded(codec),
-                None => return Ok(None),
-            },
+            Some("") => Some(Part::Text(file.log.stored().current()?.ok_or(ErrorKind::NotFound)?.identity)),
+            Some(INBOX_SUFFIX) => Some(Part::Inbox),
+            Some(POSITIONS_SUFFIX) => Some(Part::Positions),
+            _ => split_view(name).map(|(_, view)| Part::Decoded(view)),
         };
-        Ok(Some(Target::Log(self.log_file(path, part)?)))
+        Ok(part.map(|part| file.with(part)))
     }
 
     pub(super) fn new_log_target(&self, path: PathBuf) -> Result<Target> {
-        if self.store.local_folder().is_none() {
-            let cause = "logs are kept only in local stores, not in etcd; mount a folder for them";
-            return Err(Error::new(ErrorKind::Unsupported, cause).in_file(path));
-        }
         self.log_file(path, Part::Text(0)).map(Target::Log)
     }
 
@@ -148,75 +122,39 @@ impl Vfs {
         if file.part != Part::Text(0) {
             return Ok(Target::Log(file.clone()));
         }
-        // After a rotation the log is logrotate's to make, or else gets the owner and mode of the last.
-        if logs::has_rotated_files(file.log.path()) {
-            let inode = file.log.ensure_current()?;
-            self.file_changed(&file.path, Some(false));
-            return Ok(file.with(Part::Text(inode)));
-        }
-        let made = self.create_real(&file.path, access, 0);
+        let made = file.log.stored().create(access);
         self.file_changed(&file.path, Some(false));
-        match made {
-            // Two first writers may race, and both are to succeed.
-            Err(error) if error.errno() != libc::EEXIST => Err(error),
-            _ => Ok(file.with(Part::Text(file.log.path().metadata()?.ino()))),
-        }
+        Ok(file.with(Part::Text(made?)))
     }
 
     pub(super) fn log_facts(&self, file: &LogFile, caller: Caller) -> Result<Facts> {
-        let log = &file.log;
-        if let Part::Text(inode) = file.part {
-            // If it was rotated since its lookup, the kernel looks again. An open must not fail for that.
-            let metadata = log.path().metadata().ok().filter(|metadata| metadata.ino() == inode);
-            return Ok(facts_of(log.path(), &metadata.ok_or(ErrorKind::Stale)?));
-        }
-        let (mut access, modified) = access_and_time(log)?;
-        // Or `touch`, refused its open, would set the time instead and report success.
-        if matches!(&file.part, Part::Client(client, _) if Credentials::of(caller).check_may_move(log, client).is_err())
-        {
-            access.mode &= 0o444;
-        }
-        let size = match &file.part {
-            Part::Inbox | Part::Text(_) => return Ok(Facts::directory_for(access, modified)),
-            Part::Positions => {
-                return Ok(Facts { kind: Kind::Directory, ..Facts::file(0, log.positions_access()?, modified) });
-            }
-            Part::Position(client) => {
-                let stored = log.position_text(client)?.zip(log.position_access(client)?);
-                let (text, access) = stored.ok_or(ErrorKind::NotFound)?;
-                return Ok(Facts::whole(Content::new(text), access, modified));
-            }
-            Part::Client(client, None) => log.lag(client),
-            Part::Client(client, _) => log.read_client(client, file.view(), 0).map(|mut view| view.shown_size()),
-            Part::Decoded(codec) => log.read_decoded(codec.format).map(|mut view| view.shown_size()),
-        };
-        // A position that cannot be found is reported when the file is opened.
-        Ok(Facts::file(size.unwrap_or(0), access, modified))
+        let PartMeta { size, access, modified, content } = file.part.meta(&file.log, &user_of(caller))?;
+        let kind = if file.is_directory() { Kind::Directory } else { Kind::File };
+        Ok(Facts { kind, content: content.map(Content::new), ..Facts::file(size, access, modified) })
+    }
+
+    /// `None` for a position file, which is read and written whole.
+    pub(super) fn open_log(&self, file: &LogFile, flags: i32, caller: Caller) -> Result<Option<Box<dyn Stream>>> {
+        let session = || process::session(caller.pid).unwrap_or(0);
+        Ok(OpenLog::open(&file.log, &file.part, flags, user_of(caller), session)?.map(|open| Box::new(open) as _))
     }
 
     pub(super) fn save_log_file(&self, file: &LogFile, text: &[u8], writer: u32) -> Result<()> {
-        match &file.part {
-            Part::Position(client) if text.is_empty() => file.log.touch_client(client),
-            Part::Position(client) => file.log.move_client_for(client, text, process::session(writer)),
-            _ => Err(only_appends()),
-        }
+        file.part.save(&file.log, text, process::session(writer))
     }
 
     pub(super) fn remove_log_file(&self, file: &LogFile) -> Result<()> {
-        match &file.part {
-            Part::Text(_) => self.remove_plain(&file.path),
-            Part::Position(client) => file.log.forget_client(client),
-            // These only show what is kept elsewhere, and `rm -r` must be able to pass them.
-            Part::Client(..) | Part::Decoded(_) | Part::Inbox => Ok(()),
+        let removed = file.part.remove(&file.log);
+        match file.part {
+            Part::Text(_) => _ = self.file_changed(&file.path, None),
             Part::Positions => {
                 let mut folder = file.path.clone().into_os_string();
                 folder.push(POSITIONS_SUFFIX);
-                let removed = std::fs::remove_dir(self.real_path(folder.as_ref())?);
                 self.file_changed(folder.as_ref(), None);
-                Ok(removed
-                    .or_else(|error| if error.kind() == std::io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?)
             }
+            _ => {}
         }
+        removed
     }
 
     pub(super) fn client_statuses(&self, path: &Path) -> Vec<ClientStatus> {
@@ -230,13 +168,6 @@ impl Vfs {
                 lag: lag.ok(),
             }
         };
-        log.clients().unwrap_or_default().into_iter().map(status).collect()
+        log.stored().clients().unwrap_or_default().into_iter().map(status).collect()
     }
-}
-
-/// For the names that have no file of their own in the store.
-pub fn access_and_time(log: &Log) -> Result<(Access, SystemTime)> {
-    let modified = log.path().metadata().and_then(|metadata| metadata.modified());
-    let access = log.access()?;
-    Ok((Access { mode: access.mode & 0o666, ..access }, modified.unwrap_or(SystemTime::UNIX_EPOCH)))
 }

@@ -17,7 +17,6 @@ mod invalidate;
 mod keys;
 mod last_close;
 mod listing;
-mod log_access;
 mod log_stream;
 mod logs;
 mod lookup;
@@ -123,7 +122,7 @@ pub struct Vfs {
     hashes: Hashes,
     reports: Arc<Reports>,
     catalogs: catalog::Catalogs,
-    logs: logs::Logs,
+    logs: Option<crate::logs::Logs>,
     table: Mutex<table::Table>,
     listings: Mutex<listing::Recent>,
     long_names: crate::key_names::LongNames,
@@ -144,7 +143,10 @@ impl Vfs {
         let vfs = Arc::new(Self {
             hashes: Hashes::new(store.clone(), options.settings.clone(), reports.clone()),
             catalogs: catalog::Catalogs::default(),
-            logs: logs::Logs::default(),
+            logs: store.local_folder().map(|folder| {
+                let files = crate::logs::local::LocalLogs::new(folder.to_owned(), options.settings.lock_timeout);
+                crate::logs::Logs::new(Arc::new(files), options.settings.keyring.clone())
+            }),
             table: Mutex::new(table::Table::new()),
             listings: Mutex::default(),
             long_names: crate::key_names::LongNames::default(),

@@ -25,10 +25,10 @@ fn reading_neither_moves_nor_makes_a_client() {
     folder.take("a");
     folder.log.touch_client("a").unwrap();
     folder.log.touch_client("b").unwrap();
-    assert_eq!(folder.log.clients().unwrap(), ["a", "b"]);
+    assert_eq!(folder.log.stored().clients().unwrap(), ["a", "b"]);
     assert_eq!([folder.peek("a"), folder.peek("b")], ["", "new\n"]);
     folder.log.forget_client("a").unwrap();
-    assert_eq!(folder.log.clients().unwrap(), ["b"]);
+    assert_eq!(folder.log.stored().clients().unwrap(), ["b"]);
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn commands_move_a_client_and_bad_ones_do_not() {
         assert_eq!(folder.peek("a"), numbered(unread..=4), "{command}");
     }
     for bad in ["+4", "-1", "+", "", "3", "+99999999999999999999999", "position: 3\nlastline: other\n"] {
-        assert!(folder.log.move_client("a", bad.as_bytes()).is_err(), "{bad}");
+        assert!(folder.log.move_client("a", bad.as_bytes(), None).is_err(), "{bad}");
     }
     assert_eq!(folder.peek("a"), numbered(2..=4));
 }
@@ -199,7 +199,7 @@ fn opening_a_client_near_the_end_does_not_scan() {
     folder.sh("seq 300000 | gzip > e.log.1.gz; truncate -s 2G e.log; echo >> e.log");
     folder.command("a", "end");
     folder.write("e.log", "last\n");
-    let fresh = persistfs::logs::Log::new(folder.log.path().to_owned(), Default::default(), Default::default());
+    let fresh = crate::folder::local_log(folder.log.path().to_owned(), Default::default());
     let before = bytes_read();
     let mut reader = fresh.read_client("a", None, SESSION).unwrap();
     assert_eq!(read_from(&mut reader, 0).unwrap(), b"last\n");

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use persistfs::error::Result;
 use persistfs::format::Keyring;
+use persistfs::logs::local::LocalLog;
 use persistfs::logs::{Log, Reader};
 
 pub const SESSION: i32 = 1;
@@ -66,6 +67,10 @@ pub fn read_all(reader: &mut Reader) -> String {
     String::from_utf8(read_from(reader, 0).unwrap()).unwrap()
 }
 
+pub fn local_log(path: PathBuf, keyring: Keyring) -> Log {
+    Log::new(std::sync::Arc::new(LocalLog::new(path, Duration::from_millis(200))), keyring)
+}
+
 pub struct Folder {
     pub log: Log,
     pub path: PathBuf,
@@ -83,7 +88,7 @@ impl Folder {
         let path = root.path().join("store");
         fs::create_dir(&path).unwrap();
         fs::write(path.join("e.log"), content).unwrap();
-        let log = Log::new(path.join("e.log"), keyring, Duration::from_millis(200));
+        let log = local_log(path.join("e.log"), keyring);
         Self { log, path, rounds: 0.into(), root }
     }
 
@@ -130,7 +135,7 @@ impl Folder {
 
     #[track_caller]
     pub fn command(&self, client: &str, command: &str) {
-        self.log.move_client(client, command.as_bytes()).unwrap();
+        self.log.move_client(client, command.as_bytes(), None).unwrap();
     }
 
     /// Why the client cannot be read.

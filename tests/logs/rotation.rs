@@ -5,9 +5,8 @@ use std::io::Write;
 use std::time::Duration;
 
 use persistfs::format::Keyring;
-use persistfs::logs::Log;
 
-use crate::folder::{Folder, MODES, numbered, read_all, read_from};
+use crate::folder::{Folder, MODES, local_log, numbered, read_all, read_from};
 
 /// Runs `check` for each mode at once, as several of them spend their time waiting.
 fn in_each_mode(check: impl Fn(&str) + Sync) {
@@ -232,7 +231,7 @@ fn lines_that_a_late_writer_adds_to_the_rotated_file_are_delivered() {
 
     // `+2` means the two lines that were read, although another has come in between them.
     folder.write("e.log.1", "late 3\n");
-    folder.log.move_client_for("a", b"+2", Some(crate::folder::SESSION)).unwrap();
+    folder.log.move_client("a", b"+2", Some(crate::folder::SESSION)).unwrap();
     folder.rotate("create\ncompress\ndelaycompress");
     assert_eq!(folder.take("a"), "late 3\n4\n");
     assert_eq!(folder.take("a"), "");
@@ -284,7 +283,7 @@ fn positions_survive_a_copy_of_the_store() {
     folder.command("current", "+1");
     for (flags, name) in [("-a", "kept"), ("-r", "plain")] {
         folder.sh(&format!("cp {flags} . ../{name}; echo 'line 5' >> ../{name}/e.log"));
-        let copy = Log::new(folder.path.with_file_name(name).join("e.log"), Keyring::default(), Duration::ZERO);
+        let copy = local_log(folder.path.with_file_name(name).join("e.log"), Keyring::default());
         assert_eq!(read_all(&mut copy.read_client("rotated", None, 1).unwrap()), numbered(2..=5));
         assert_eq!(read_all(&mut copy.read_client("current", None, 1).unwrap()), numbered(4..=5));
     }

@@ -3,7 +3,7 @@
 use serde::de::IgnoredAny;
 
 use super::framing::Kind;
-use super::records::in_record;
+use super::line_format::in_record;
 use crate::error::{Error, Result};
 use crate::format::perl::Envelope;
 use crate::format::text::DecodedText;

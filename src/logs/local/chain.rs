@@ -9,7 +9,9 @@ use super::content::{Content, SAMPLE_BYTES, rotating};
 use super::inflate::Shelf;
 use super::mark::{Mark, Sighting};
 use super::rotation::{self, Generation, Lister};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::store::Access;
+use crate::store::local::meta_of;
 
 /// How long a rotation may keep a reader waiting.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -37,6 +39,20 @@ impl Files {
 
     pub fn open(&self, generation: &Generation) -> Result<Content> {
         Content::open(generation, &self.shelf)
+    }
+
+    /// Whether rotation has left files of the log, which itself need not be there.
+    pub fn has_rotated(&self) -> bool {
+        self.list().is_ok_and(|files| files.iter().any(|file| !file.is_current()))
+    }
+
+    /// The owner and mode of the log or, while rotation has left none, of its newest rotated file.
+    pub fn access(&self) -> Result<Access> {
+        let access = match self.path.metadata() {
+            Ok(metadata) => meta_of(&self.path, &metadata).access,
+            Err(_) => Chain::settled(self, |chain| chain.content(chain.newest()?)?.access())?,
+        };
+        Ok(Access { mode: access.mode & 0o777, ..access })
     }
 }
 
@@ -123,6 +139,10 @@ impl<'a> Chain<'a> {
         // Opened anew, as the copy may have gone past the length that was measured.
         let mut current = self.files.open(&self.generations[index + 1])?;
         Ok(copied == (current.head(size)?, current.before(size)?))
+    }
+
+    pub fn newest(&self) -> Result<usize> {
+        self.generations.len().checked_sub(1).ok_or(ErrorKind::NotFound).in_file(&self.files.path)
     }
 
     pub fn content(&mut self, index: usize) -> Result<&mut Content> {

@@ -1,13 +1,32 @@
-//! Finds the file in a `Chain` that a stored position belongs to.
+//! Finds the place in a `Chain` that a stored position stands for.
 //!
-//! Content says which files could be it. Among those, the inode follows a rename, and times tell a
-//! copy or a compressed form from a file that merely holds the same lines. Where doubt remains, the
-//! answer is the older file or none, so that lines may repeat but are not skipped.
+//! # The problem
+//!
+//! A position is an offset in a file, and rotation takes away everything that could name the file. A
+//! rename changes its name. Compression and `copytruncate` move its lines to another inode, and the
+//! latter leaves the old inode to new lines. Inode numbers are reused, a copied store has new ones,
+//! and two files may hold the very same lines. Any of this can happen many times between two reads.
+//!
+//! # The approach
+//!
+//! A `Mark` records the file's identity, its times, and hashes of its start and of what precedes the
+//! offset. Content says which files could be the marked one. Among those, the inode follows a rename,
+//! and times tell a copy or a compressed form from a file that merely holds the same lines. A mark
+//! made in an empty file has no content to go by, so it is placed by the files before it.
+//!
+//! Where doubt remains, the answer is the older file or none, so that lines are not skipped.
+//!
+//! # Invariants
+//!
+//! `Chain::check` asserts these of each place that is found.
+//!
+//! - A place is in a file of the chain, and a plain file reaches as far as its offset.
+//! - A place has a `previous` offset only if there is a file before its own.
 
 use super::chain::Chain;
 use super::content::SAMPLE_BYTES;
 use super::mark::{Mark, last_line};
-use super::position::Position;
+use super::position::Record;
 use super::stamp::{SECOND, Time};
 use crate::error::Result;
 
@@ -21,9 +40,9 @@ pub struct Place {
 }
 
 impl Place {
-    pub fn is_before(&self, other: &Self) -> bool {
+    pub fn compare(&self, other: &Self) -> std::cmp::Ordering {
         let order = |place: &Self| (place.index, place.offset, place.previous.unwrap_or(u64::MAX));
-        order(self) < order(other)
+        order(self).cmp(&order(other))
     }
 }
 
@@ -37,7 +56,7 @@ pub enum Trust {
 impl Chain<'_> {
     /// The place of the newest record. If its file is there but has lost its end, as after a power
     /// cut, an older record will do.
-    pub fn find_any(&mut self, records: &[Position], trust: Trust) -> Result<Option<Place>> {
+    pub fn find_any(&mut self, records: &[Record], trust: Trust) -> Result<Option<Place>> {
         let [newest, fallbacks @ ..] = records else { return Ok(None) };
         if let Some(place) = self.find(newest, trust)? {
             return Ok(Some(place));
@@ -56,7 +75,7 @@ impl Chain<'_> {
         Ok(None)
     }
 
-    pub fn find(&mut self, position: &Position, trust: Trust) -> Result<Option<Place>> {
+    pub fn find(&mut self, position: &Record, trust: Trust) -> Result<Option<Place>> {
         let index = match &position.mark {
             Some(mark) => self.find_mark(mark, position.previous.as_ref(), trust)?,
             None => self.find_last_line(position)?,
@@ -67,13 +86,30 @@ impl Chain<'_> {
             (None, None) => self.place(index, 0)?.previous,
             _ => None,
         };
-        Ok(Some(Place { index, offset: position.offset, previous }))
+        Ok(Some(self.check(Place { index, offset: position.offset, previous })))
+    }
+
+    fn check(&mut self, place: Place) -> Place {
+        debug_assert!(place.index < self.generations.len());
+        debug_assert!(place.index > 0 || place.previous.is_none());
+        debug_assert!(
+            self.content(place.index).ok().is_none_or(|file| !file.is_plain() || place.offset <= file.stamp.size)
+        );
+        place
+    }
+
+    /// The top of the current file, or where that will be if rotation has left none.
+    pub fn top(&mut self) -> Result<Place> {
+        let last = self.newest()?;
+        let offset = if self.generations[last].is_current() { 0 } else { self.end(last)? };
+        self.place(last, offset)
     }
 
     /// A place with all of the older files behind it.
     pub fn place(&mut self, index: usize, offset: u64) -> Result<Place> {
         let previous = index.checked_sub(1).filter(|&before| self.generations[before].is_plain());
-        Ok(Place { index, offset, previous: previous.and_then(|before| self.end(before).ok()) })
+        let previous = previous.and_then(|before| self.end(before).ok());
+        Ok(self.check(Place { index, offset, previous }))
     }
 
     /// Where to go on in a file that was left at `mark`, unless it is finished for good.
@@ -175,7 +211,7 @@ impl Chain<'_> {
     }
 
     /// Finds a record of Log::Unrotate's, which has only the inode, the last line and the time.
-    fn find_last_line(&mut self, position: &Position) -> Result<Option<usize>> {
+    fn find_last_line(&mut self, position: &Record) -> Result<Option<usize>> {
         let committed = position.commit_time.map(|seconds| seconds.saturating_mul(SECOND));
         let inode = self.generations.iter().position(|file| {
             let is_reused = committed.is_some_and(|time| file.stamp.id.born > time.saturating_add(SECOND));
@@ -197,7 +233,7 @@ impl Chain<'_> {
         Ok(original)
     }
 
-    fn has_last_line(&mut self, index: usize, position: &Position) -> Result<bool> {
+    fn has_last_line(&mut self, index: usize, position: &Record) -> Result<bool> {
         let before = match (position.offset, index.checked_sub(1)) {
             (0, None) => Some(Vec::new()),
             // Perl sees no previous file where that is compressed.

@@ -1,4 +1,4 @@
-//! `Position`: one record of a position file, in Log::Unrotate's format with two lines of our own
+//! `Record`: one record of a position file, in Log::Unrotate's format with two lines of our own
 //! that its reader ignores. A file holds the current record and up to two to fall back on.
 
 use std::io::Write;
@@ -12,7 +12,7 @@ const FALLBACK_SECONDS: i64 = 300;
 const MARK_VERSION: &str = "v1";
 
 #[derive(Clone, Debug, Default)]
-pub struct Position {
+pub struct Record {
     pub log_file: Vec<u8>,
     pub offset: u64,
     pub inode: Option<u64>,
@@ -24,7 +24,7 @@ pub struct Position {
     pub previous: Option<Mark>,
 }
 
-impl Position {
+impl Record {
     /// Whether both name the same place in the same file, whenever they were made.
     pub fn is_same_place(&self, other: &Self) -> bool {
         let place =
@@ -76,7 +76,7 @@ impl Position {
         records.join(&b"###\n"[..])
     }
 
-    fn render(&self) -> Vec<u8> {
+    pub fn render(&self) -> Vec<u8> {
         let mut text = Vec::new();
         let mut field = |name: &str, value: Option<Vec<u8>>| {
             if let Some(value) = value {
@@ -95,7 +95,7 @@ impl Position {
     }
 }
 
-fn render_mark(mark: Mark) -> Vec<u8> {
+pub fn render_mark(mark: Mark) -> Vec<u8> {
     let Mark { offset, file: Sighting { id: FileId { inode, born }, folder, length, modified, older }, .. } = mark;
     let Mark { head_length, head, tail, .. } = mark;
     format!(
@@ -106,7 +106,7 @@ fn render_mark(mark: Mark) -> Vec<u8> {
 }
 
 /// `None` for another version, which leaves the record as good as one of Perl's.
-fn parse_mark(text: &str) -> Option<Mark> {
+pub fn parse_mark(text: &str) -> Option<Mark> {
     let words = text.strip_prefix(MARK_VERSION)?.strip_prefix(' ')?;
     let word = |name: &str| words.split(' ').find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
     let count = |name| word(name)?.parse::<u64>().ok();

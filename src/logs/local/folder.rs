@@ -10,45 +10,15 @@ use std::time::Instant;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::client::check_name;
+use super::lock::lock;
 use super::rotation::folder_of;
 use super::stamp::access_of;
-use super::{Log, is_client_name, lock};
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::logs::names::{LOCK_SUFFIX, POSITIONS_SUFFIX, is_client_name};
 use crate::store::Access;
 use crate::store::local::meta_of;
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
-
-impl Log {
-    pub fn clients(&self) -> Result<Vec<String>> {
-        PositionFolder::open(self.path())?.map_or(Ok(Vec::new()), |folder| folder.clients())
-    }
-
-    pub fn position_path(&self, client: &str) -> PathBuf {
-        PositionFolder::path_for(self.path()).join(client)
-    }
-
-    /// The position file as it is stored, or `None` for an unknown client.
-    pub fn position_text(&self, client: &str) -> Result<Option<Vec<u8>>> {
-        check_name(client)?;
-        PositionFolder::open(self.path())?.map_or(Ok(None), |folder| folder.read(client))
-    }
-
-    pub fn position_access(&self, client: &str) -> Result<Option<Access>> {
-        check_name(client)?;
-        Ok(PositionFolder::open(self.path())?.and_then(|folder| folder.access(client)))
-    }
-
-    /// Who may add and remove clients. Until there is a folder for them, that is whoever may make it.
-    pub fn positions_access(&self) -> Result<Access> {
-        let parent = folder_of(self.path());
-        match PositionFolder::open(self.path())? {
-            Some(folder) => access_of(&folder.handle).in_file(&folder.path),
-            None => Ok(meta_of(parent, &parent.metadata().in_file(parent)?).access),
-        }
-    }
-}
 
 pub struct PositionFolder {
     path: PathBuf,
@@ -58,7 +28,7 @@ pub struct PositionFolder {
 impl PositionFolder {
     pub fn path_for(log: &Path) -> PathBuf {
         let mut path = log.as_os_str().to_owned();
-        path.push(".pos");
+        path.push(POSITIONS_SUFFIX);
         path.into()
     }
 
@@ -91,6 +61,15 @@ impl PositionFolder {
         Ok(folder)
     }
 
+    /// Who may add and remove clients. Until there is a folder for them, that is whoever may make it.
+    pub fn own_access(log: &Path) -> Result<Access> {
+        let parent = folder_of(log);
+        match Self::open(log)? {
+            Some(folder) => access_of(&folder.handle).in_file(&folder.path),
+            None => Ok(meta_of(parent, &parent.metadata().in_file(parent)?).access),
+        }
+    }
+
     /// Keeps other mounts of the store from changing positions until this is dropped.
     pub fn lock(&self, deadline: Instant) -> Result<()> {
         lock(&self.handle, deadline).in_file(&self.path)
@@ -121,7 +100,7 @@ impl PositionFolder {
         Ok(Some(text))
     }
 
-    fn access(&self, client: &str) -> Option<Access> {
+    pub fn access(&self, client: &str) -> Option<Access> {
         let file = self.open_file(client, OFlags::PATH).ok()?;
         access_of(&file).ok().filter(|_| file.metadata().is_ok_and(|metadata| metadata.is_file()))
     }
@@ -152,7 +131,7 @@ impl PositionFolder {
 
     /// Opens `CLIENT.lock`, which Log::Unrotate's readers also lock.
     pub fn lock_file(&self, client: &str, access: Access) -> Result<File> {
-        let name = format!("{client}.lock");
+        let name = format!("{client}{LOCK_SUFFIX}");
         let opened = match self.open_file(&name, OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL) {
             Ok(file) => grant(&file, file_access(access)).map(|()| file),
             Err(Errno::EXIST) => self.open_file(&name, OFlags::RDONLY).map_err(Into::into),

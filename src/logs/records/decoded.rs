@@ -1,18 +1,18 @@
 //! `Decoded`: a backlog's records in another format, rendered a little at a time. Only a window of
 //! the result is kept, so a read from before that window renders again from the top.
 
-use super::backlog::{Backlog, CHUNK_BYTES};
 use super::framing::Framing;
-use super::{Log, records};
+use super::line_format::{from_line, in_record};
 use crate::error::{Error, Result};
-use crate::format::Format;
+use crate::format::{Format, Keyring};
+use crate::logs::lines::{CHUNK_BYTES, Lines};
 
 /// How far back a read can go without starting over.
 const HISTORY_BYTES: u64 = 1 << 20;
 
 pub struct Decoded {
     pub view: &'static dyn Format,
-    log: Log,
+    keyring: Keyring,
     framing: Framing,
     pass: Pass,
     length: Option<u64>,
@@ -45,12 +45,12 @@ impl Pass {
 }
 
 impl Decoded {
-    pub fn new(view: &'static dyn Format, log: &Log) -> Result<Self> {
-        Ok(Self { view, log: log.clone(), framing: Framing::of(view)?, pass: Pass::default(), length: None })
+    pub fn new(view: &'static dyn Format, keyring: &Keyring) -> Result<Self> {
+        Ok(Self { view, keyring: keyring.clone(), framing: Framing::of(view)?, pass: Pass::default(), length: None })
     }
 
     /// The bytes, and the length of the view if that is known by now.
-    pub fn read_at(&mut self, backlog: &mut Backlog, offset: u64, size: usize) -> Result<(&[u8], Option<u64>)> {
+    pub fn read_at(&mut self, lines: &mut Lines, offset: u64, size: usize) -> Result<(&[u8], Option<u64>)> {
         // A pass that fails is dropped, so the next read meets the same fault instead of a gap.
         let mut pass = Some(std::mem::take(&mut self.pass)).filter(|pass| pass.start <= offset).unwrap_or_default();
         // One byte further, to know whether this read reaches the end.
@@ -58,7 +58,7 @@ impl Decoded {
             if offset - pass.start > 2 * HISTORY_BYTES {
                 pass.drop_before(offset - HISTORY_BYTES);
             }
-            self.advance(&mut pass, backlog)?;
+            self.advance(&mut pass, lines)?;
         }
         self.length = self.length.or(pass.is_done.then(|| pass.end()));
         self.pass = pass;
@@ -66,21 +66,21 @@ impl Decoded {
         Ok((&ready[..size.min(ready.len())], self.length))
     }
 
-    pub fn size(&mut self, backlog: &mut Backlog) -> Result<u64> {
+    pub fn size(&mut self, lines: &mut Lines) -> Result<u64> {
         let mut pass = Pass::default();
         while self.length.is_none() {
             pass.drop_before(pass.end());
-            self.advance(&mut pass, backlog)?;
+            self.advance(&mut pass, lines)?;
             self.length = pass.is_done.then(|| pass.end());
         }
         Ok(self.length.unwrap_or(0))
     }
 
-    fn advance(&self, pass: &mut Pass, backlog: &mut Backlog) -> Result<()> {
+    fn advance(&self, pass: &mut Pass, lines: &mut Lines) -> Result<()> {
         if !std::mem::replace(&mut pass.is_begun, true) {
             let count = || {
                 let mut count = 0;
-                backlog.scan_lines(|_| {
+                lines.scan_lines(|_| {
                     count += 1;
                     true
                 })?;
@@ -90,28 +90,28 @@ impl Decoded {
         }
         let carried = pass.input.len();
         pass.input.resize(carried + CHUNK_BYTES, 0);
-        let count = backlog.read_at(&mut pass.input[carried..], pass.taken)?;
+        let count = lines.read_at(&mut pass.input[carried..], pass.taken)?;
         pass.input.truncate(carried + count);
         pass.taken += count as u64;
 
         let mut start = 0;
         for end in memchr::memchr_iter(b'\n', &pass.input[carried..]).map(|newline| carried + newline) {
-            let keyring = &self.log.shared.keyring;
-            records::from_line(&pass.input[start..end], keyring)
+            let keyring = &self.keyring;
+            from_line(&pass.input[start..end], keyring)
                 .and_then(|record| self.framing.record(pass.records, record, keyring, &mut pass.window))
-                .map_err(|error| self.fault(pass.records + 1, error))?;
+                .map_err(|error| fault(pass.records + 1, error).in_file(&lines.log))?;
             pass.records += 1;
             start = end + 1;
         }
         pass.input.drain(..start);
-        if pass.taken == backlog.length() {
+        if pass.taken == lines.length() {
             self.framing.close(pass.records, &mut pass.window);
             pass.is_done = true;
         }
         Ok(())
     }
+}
 
-    fn fault(&self, number: u64, error: Error) -> Error {
-        records::in_record(number, error).with_advice("the log's raw lines can still be read").in_file(self.log.path())
-    }
+fn fault(number: u64, error: Error) -> Error {
+    in_record(number, error).with_advice("the log's raw lines can still be read")
 }

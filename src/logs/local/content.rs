@@ -93,14 +93,7 @@ impl Content {
     /// Fills `buffer` unless the file ends first.
     pub fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         let Some(compressed) = &mut self.compressed else {
-            let mut filled = 0;
-            while filled < buffer.len() {
-                match self.file.read_at(&mut buffer[filled..], offset + filled as u64).in_file(&self.path)? {
-                    0 => break,
-                    count => filled += count,
-                }
-            }
-            return Ok(filled);
+            return fill(&self.file, buffer, offset).in_file(&self.path);
         };
         let own = compressed.inflater.take().filter(|inflater| inflater.reaches(offset));
         let parked = || compressed.shelf.unpark(&self.stamp, offset);
@@ -177,4 +170,16 @@ impl Drop for Content {
     fn drop(&mut self) {
         self.rest();
     }
+}
+
+/// Fills `buffer` unless the file ends first.
+pub fn fill(file: &File, buffer: &mut [u8], offset: u64) -> std::io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match file.read_at(&mut buffer[filled..], offset + filled as u64)? {
+            0 => break,
+            count => filled += count,
+        }
+    }
+    Ok(filled)
 }

@@ -1,0 +1,188 @@
+//! `FileBacklog`: the whole lines from one place in a log to its end, as one run of bytes that stays
+//! the same whatever rotation does meanwhile.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::chain::{Chain, Files};
+use super::content::{Content, rotating};
+use super::locate::{Place, Trust};
+use super::mark::{Mark, last_line};
+use super::position::{Record, parse_mark, render_mark};
+use crate::error::{Error, ErrorKind, Result};
+use crate::logs::store::{Backlog, Extent, Position};
+use crate::store::Access;
+
+const LATE: &[u8] = b"late ";
+
+/// The part of a backlog that is in one file.
+struct Part {
+    content: Content,
+    start: u64,
+    /// Where it ends in the file.
+    end: Mark,
+    /// Whether a newline is added, to end the last line of a rotated file.
+    is_padded: bool,
+    /// Where it starts in the backlog.
+    base: u64,
+}
+
+impl Part {
+    fn length(&self) -> u64 {
+        self.end.offset - self.start + u64::from(self.is_padded)
+    }
+}
+
+pub struct FileBacklog {
+    files: Arc<Files>,
+    parts: Vec<Part>,
+    /// The part that holds the starting place. One before it holds lines added to the previous file.
+    first: usize,
+}
+
+impl FileBacklog {
+    /// `late_end` bounds the lines taken from the previous file.
+    pub fn new(files: &Arc<Files>, chain: &mut Chain<'_>, place: Place, late_end: Option<u64>) -> Result<Self> {
+        chain.check_complete_from(place.index)?;
+        let late = place.previous.map(|start| (place.index - 1, start, late_end));
+        let later = (place.index + 1..chain.generations.len()).map(|index| (index, 0, None));
+        let mut parts: Vec<Part> = Vec::new();
+        for (index, start, limit) in late.into_iter().chain([(place.index, place.offset, None)]).chain(later) {
+            let end = chain.end(index)?.min(limit.unwrap_or(u64::MAX)).max(start);
+            let end = chain.mark(index, end)?;
+            let mut content = chain.take(index)?;
+            let is_padded = end.offset > start && !content.before(end.offset)?.ok_or_else(rotating)?.ends_with(b"\n");
+            let base = parts.last().map_or(0, |last| last.base + last.length());
+            parts.push(Part { content, start, end, is_padded, base });
+        }
+        debug_assert!(parts.iter().all(|part| part.start <= part.end.offset));
+        Ok(Self { files: files.clone(), parts, first: usize::from(late.is_some()) })
+    }
+
+    /// Runs `work` on a part's file. If `copytruncate` emptied that meanwhile, runs it on the copy.
+    fn with_content<T>(&mut self, index: usize, mut work: impl FnMut(&mut Content) -> Result<T>) -> Result<T> {
+        let part = &mut self.parts[index];
+        let outcome = work(&mut part.content);
+        let is_short = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stale);
+        if !is_short && (!part.content.is_plain() || part.end.fits(&mut part.content)?) {
+            return outcome;
+        }
+        Chain::settled(&self.files, |chain| {
+            let Some(found) = chain.find_mark(&part.end, None, Trust::Content)? else {
+                let cause = "was truncated or overwritten during the read, and no rotated copy holds its lines";
+                return Err(Error::new(ErrorKind::Unavailable, cause).in_file(&part.content.path));
+            };
+            part.content = chain.take(found)?;
+            work(&mut part.content)
+        })
+    }
+
+    fn position_in(&mut self, main: usize, offset: u64) -> Result<Position> {
+        let mark = self.mark_at(main, offset)?;
+        let previous = main.checked_sub(1).map(|before| self.mark_at(before, offset)).transpose()?;
+        let before = match previous {
+            // The position file is as readable as the log, and must not quote a file that is less so.
+            _ if self.is_more_private(if mark.offset > 0 { main } else { main.saturating_sub(1) })? => None,
+            _ if mark.offset > 0 => self.with_content(main, |content| content.before(mark.offset))?,
+            // Perl takes it from the end of the previous file, if it can read that.
+            Some(_) if self.parts[main - 1].content.is_plain() => {
+                let end = self.parts[main - 1].end.offset;
+                self.with_content(main - 1, |content| content.before(end))?
+            }
+            _ => None,
+        };
+        let record = Record {
+            log_file: self.files.path.as_os_str().as_bytes().to_vec(),
+            offset: mark.offset,
+            inode: Some(mark.file.id.inode),
+            last_line: Some(last_line(&before.unwrap_or_default()).to_vec()),
+            commit_time: None,
+            mark: Some(mark),
+            previous,
+        };
+        Ok(Position(record.render()))
+    }
+
+    /// Whether someone may read the newest file but not this part's.
+    fn is_more_private(&self, index: usize) -> Result<bool> {
+        let [part, .., newest] = &self.parts[index..] else { return Ok(false) };
+        let (own, log) = (part.content.access()?, newest.content.access()?);
+        let keeps_out_owner = log.uid != own.uid && log.uid != 0;
+        let keeps_out_group = log.mode & 0o040 != 0 && (own.mode & 0o040 == 0 || own.gid != log.gid);
+        Ok(own.mode & 0o004 == 0 && (log.mode & 0o004 != 0 || keeps_out_group || keeps_out_owner))
+    }
+
+    fn mark_at(&mut self, index: usize, offset: u64) -> Result<Mark> {
+        let Part { start, end, base, .. } = self.parts[index];
+        let at = start.saturating_add(offset.saturating_sub(base));
+        if at >= end.offset {
+            return Ok(end);
+        }
+        self.with_content(index, |content| Mark::new(content, end.file, at, end.offset))
+    }
+}
+
+impl Backlog for FileBacklog {
+    fn length(&self) -> u64 {
+        self.parts.last().map_or(0, |last| last.base + last.length())
+    }
+
+    fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() && offset.saturating_add(filled as u64) < self.length() {
+            let at = offset + filled as u64;
+            let index = self.parts.partition_point(|part| part.base + part.length() <= at);
+            let part = &self.parts[index];
+            let from = part.start + at - part.base;
+            let count = (part.end.offset - from).min((buffer.len() - filled) as u64) as usize;
+            if count == 0 {
+                buffer[filled] = b'\n';
+                filled += 1;
+                continue;
+            }
+            let wanted = &mut buffer[filled..filled + count];
+            self.with_content(index, |content| {
+                let is_whole = content.read_at(wanted, from)? == count;
+                if is_whole { Ok(()) } else { Err(rotating()) }
+            })?;
+            filled += count;
+            if from + count as u64 == self.parts[index].end.offset {
+                self.parts[index].content.rest();
+            }
+        }
+        Ok(filled)
+    }
+
+    /// At the very end it is in the newest file, even an empty one, as that is the last to be removed.
+    fn position_at(&mut self, offset: u64) -> Result<Position> {
+        let is_end = offset >= self.length();
+        let holds = |part: &Part| part.base + part.length() >= offset;
+        let index = if is_end { self.parts.len() - 1 } else { self.parts.iter().position(holds).unwrap_or(0) };
+        self.position_in(index.max(self.first), offset)
+    }
+
+    fn start_position(&mut self) -> Result<Position> {
+        self.position_in(self.first, 0)
+    }
+
+    /// A line for each part. `late_end` reads the first.
+    fn extent(&self) -> Extent {
+        let mut text = if self.first > 0 { LATE.to_vec() } else { Vec::new() };
+        for part in &self.parts {
+            text.extend(render_mark(part.end));
+            text.extend(format!(" from={}\n", part.start).bytes());
+        }
+        Extent(text)
+    }
+
+    fn accesses(&self) -> Result<Vec<(&Path, Access)>> {
+        let giving = self.parts.iter().filter(|part| part.length() > 0);
+        giving.map(|Part { content, .. }| Ok((content.path.as_path(), content.access()?))).collect()
+    }
+}
+
+/// Where the lines that a backlog took from the previous file end.
+pub fn late_end(extent: &Extent) -> Option<Mark> {
+    parse_mark(std::str::from_utf8(extent.0.strip_prefix(LATE)?).ok()?.lines().next()?)
+}
