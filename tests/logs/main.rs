@@ -10,6 +10,7 @@ mod folder;
 mod large;
 mod mounted;
 mod permissions;
+mod reports;
 mod rotation;
 mod soak;
 mod views;
