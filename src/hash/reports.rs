@@ -128,7 +128,8 @@ impl Reports {
         }
 
         let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace([':', '-'], "");
-        let (mut file, path) = area.create(&format!("{}{time}-{:06x}-{tail}", quota.prefix, fastrand::u32(..1 << 24)))?;
+        let (mut file, path) =
+            area.create(&format!("{}{time}-{:06x}-{tail}", quota.prefix, fastrand::u32(..1 << 24)))?;
         if let Err(error) = file.write_all(text) {
             area.remove(&path)?;
             return Err(error);

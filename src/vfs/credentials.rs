@@ -7,7 +7,6 @@ use crate::store::Access;
 
 pub const READ: u32 = 4;
 pub const WRITE: u32 = 2;
-pub const SEARCH: u32 = 1;
 
 pub enum Credentials {
     /// Root or the daemon's user, for whom the store itself refuses what must be refused.

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use persistfs::hash::replay_journal;
-use persistfs::logs::Position;
+use persistfs::logs::local::Record;
 
 use crate::documents::keyring;
 
@@ -37,10 +37,10 @@ pub fn journal(input: &[u8], rng: &mut Rng) -> bool {
 }
 
 pub fn position(input: &[u8], rng: &mut Rng) -> bool {
-    let Ok(records) = Position::parse_all(input) else { return false };
+    let Ok(records) = Record::parse_all(input) else { return false };
     let now = rng.i64(0..) >> rng.u32(..64);
     let rewritten = records[0].clone().render_over(&records, now);
-    let reread = Position::parse_all(&rewritten).expect("a rewritten position file is read");
+    let reread = Record::parse_all(&rewritten).expect("a rewritten position file is read");
     assert!(reread[0].is_same_place(&records[0]), "{:?}\nbecame {:?}", records[0], reread[0]);
     assert_eq!((reread[0].commit_time, &reread[0].log_file), (Some(now), &records[0].log_file));
     assert!((2..=3).contains(&reread.len()), "{} records", reread.len());
