@@ -36,6 +36,8 @@ enum Admission<'a> {
 enum Attempt {
     /// Another writer got in first.
     Conflict,
+    /// A store with transactions let somebody take the lock after we had waited for it.
+    Locked(Error),
     /// Nothing was written, and the contents may be to blame.
     Refused(Error),
     Ended(Result<()>),
@@ -162,8 +164,11 @@ impl Hash {
             let mut verdicts = Vec::new();
             let attempt = self.on_latest(writer, |writer| {
                 let now = self.state.lock().snapshot();
-                self.combine(now, changes, &mut verdicts)
-                    .map_or(Attempt::Ended(Ok(())), |contents| self.replace_file(writer, &contents))
+                match self.combine(now, changes, &mut verdicts) {
+                    Some(contents) => self.replace_file(writer, &contents),
+                    // A refusal stands only if it was given on the latest version.
+                    None => self.confirm().map_or_else(Attempt::failed, Attempt::unless_conflict),
+                }
             });
             let (group, rest) = changes.split_at(verdicts.len().max(1));
             verdicts.resize(group.len(), Ok(()));
@@ -206,7 +211,8 @@ impl Hash {
 
     /// Runs `attempt` on the file's latest version, until it meets no conflict or time is up.
     fn on_latest(&self, writer: &mut Writer, mut attempt: impl FnMut(&mut Writer) -> Attempt) -> Attempt {
-        let deadline = Instant::now() + self.services.settings.lock_timeout.max(MIN_RETRY_TIME);
+        let (started, lock_timeout) = (Instant::now(), self.services.settings.lock_timeout);
+        let deadline = started + lock_timeout.max(MIN_RETRY_TIME);
         let mut tries = 0u64;
         loop {
             if let Err(error) = self.reload(writer, if tries == 0 { Compare::Revision } else { Compare::Content }) {
@@ -214,6 +220,13 @@ impl Hash {
             }
             match attempt(writer) {
                 Attempt::Conflict if Instant::now() < deadline => {}
+                Attempt::Locked(_) if started.elapsed() < lock_timeout => {
+                    if let Err(error) =
+                        self.services.store.lock(&self.path(), lock_timeout.saturating_sub(started.elapsed()))
+                    {
+                        return Attempt::Ended(Err(error));
+                    }
+                }
                 last => return last,
             }
             std::thread::sleep(Duration::from_micros(fastrand::u64(..=tries.min(20) * 500)));
@@ -234,7 +247,11 @@ impl Hash {
         let expected = old.as_ref().map_or(Expected::Absent(access), Expected::Version);
         let hooks = writer.journal.as_mut().map(|journal| journal as &mut dyn ReplaceHooks);
         let (stored, is_synced, outcome) = match old.as_ref().filter(|old| old.bytes == bytes) {
-            Some(unchanged) => (unchanged.clone(), false, Ok(())),
+            Some(unchanged) => match self.confirm() {
+                Ok(true) => (unchanged.clone(), false, Ok(())),
+                Ok(false) => return Attempt::Conflict,
+                Err(error) => return Attempt::failed(error),
+            },
             None => match self.services.store.replace(&path, expected, &bytes, hooks) {
                 Ok(None) => return Attempt::Conflict,
                 Ok(Some(meta)) => (Stored { bytes, meta }, true, Ok(())),
@@ -242,7 +259,7 @@ impl Hash {
                 Err(error) => match self.load_if_local(&path).filter(|now| now.bytes == bytes) {
                     Some(now) => (now, false, Err(error)),
                     None if is_about_size(&error) => return Attempt::Refused(error),
-                    None => return Attempt::Ended(Err(error)),
+                    None => return Attempt::failed(error),
                 },
             },
         };
@@ -282,16 +299,21 @@ impl Hash {
             let state = self.state.lock();
             let (now, stored) = (state.snapshot(), state.stored.clone());
             drop(state);
-            may_go(&now.writable_contents()?.current)?;
-            if !stored.map_or(Ok(true), |stored| self.services.store.remove(&now.path, stored.meta.revision))? {
+            let verdict = now.writable_contents().and_then(|contents| may_go(&contents.current));
+            let is_latest = match stored.filter(|_| verdict.is_ok()) {
+                Some(stored) => self.services.store.remove(&now.path, stored.meta.revision)?,
+                None => self.confirm()?,
+            };
+            if !is_latest {
                 return Ok(Attempt::Conflict);
             }
+            verdict?;
             debug_assert!(writer.journal.is_none(), "a replay would bring the file back");
             self.install(None, |state| (state.stored, state.commit_failure) = (None, None));
             Ok(Attempt::Ended(Ok(())))
         };
         self.alone_without_journal(|writer| {
-            let last = self.on_latest(writer, |writer| attempt(writer).unwrap_or_else(Attempt::Refused));
+            let last = self.on_latest(writer, |writer| attempt(writer).unwrap_or_else(Attempt::failed));
             last.into_outcome().in_file(self.path())
         })
     }
@@ -333,10 +355,18 @@ impl Hash {
 }
 
 impl Attempt {
+    fn failed(error: Error) -> Self {
+        if error.kind() == ErrorKind::Locked { Self::Locked(error) } else { Self::Ended(Err(error)) }
+    }
+
+    fn unless_conflict(is_latest: bool) -> Self {
+        if is_latest { Self::Ended(Ok(())) } else { Self::Conflict }
+    }
+
     fn into_outcome(self) -> Result<()> {
         match self {
             Self::Conflict => Err(Error::new(ErrorKind::Locked, "other writers keep changing the file; try again")),
-            Self::Refused(error) => Err(error),
+            Self::Locked(error) | Self::Refused(error) => Err(error),
             Self::Ended(outcome) => outcome,
         }
     }

@@ -25,6 +25,10 @@ impl Hash {
         let arrived = Instant::now();
         self.check_writable()?;
         drop(self.loaded_state()?);
+        self.catch_up_before_staging(|contents| {
+            let repeats = |op: &Op| matches!(op, Op::Set(path, value) if contents.base.value.at(path) == Some(value));
+            plan(&contents.current).is_ok_and(|ops| ops.is_empty() || ops.iter().any(repeats))
+        })?;
         if self.try_deferred_edit(arrived, &plan).map_err(|error| error.in_file(self.path()))? {
             return Ok(());
         }
@@ -36,6 +40,15 @@ impl Hash {
             }
             Ok(contents)
         })
+    }
+
+    /// What is staged is later merged as a difference, and a write that repeats a stale copy makes none.
+    pub(super) fn catch_up_before_staging(&self, repeats_the_copy: impl FnOnce(&Contents) -> bool) -> Result<()> {
+        if self.services.store.local_folder().is_some() || self.services.settings.commit != CommitMode::Manual {
+            return Ok(());
+        }
+        let contents = self.state.lock().contents.clone();
+        if contents.as_ref().is_some_and(repeats_the_copy) { self.catch_up() } else { Ok(()) }
     }
 
     /// Makes a change at a cost that does not grow with the file, if the mode allows that now.

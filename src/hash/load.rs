@@ -49,6 +49,23 @@ impl Hash {
         }
     }
 
+    /// Shows all that was committed, anywhere, before the call.
+    pub fn catch_up(&self) -> Result<()> {
+        // It is asked only so that the store learns the latest version, which no lock prevents.
+        match self.confirm() {
+            Err(error) if error.kind() != ErrorKind::Locked => Err(error),
+            _ => self.refresh(Compare::Revision),
+        }
+    }
+
+    /// Whether the file as last read is the latest version. If not, a reload finds a later one.
+    pub(super) fn confirm(&self) -> Result<bool> {
+        let state = self.state.lock();
+        let (path, revision) = (state.path.clone(), state.stored.as_ref().map(|stored| stored.meta.revision));
+        drop(state);
+        self.services.store.confirm(&path, revision)
+    }
+
     /// Takes in an outside change, without loading a hash that nobody has used.
     pub(super) fn refresh(&self, compare: Compare) -> Result<()> {
         let mut writer = self.writer.lock();

@@ -154,6 +154,7 @@ impl Hash {
     }
 
     fn save_verbatim(&self, basis: &ViewBasis, saved: Arc<dyn Document>, relation: &Relation) -> Result<Value> {
+        self.catch_up_before_staging(|contents| contents.base.value == *saved.value())?;
         self.keep_corrupt_file()?;
         let conflicts = Mutex::default();
         self.rewrite(|state| {

@@ -121,7 +121,8 @@ pub trait Store: Send + Sync {
     /// later one. It never gives an older version than one this store wrote.
     fn load(&self, path: &Path) -> Result<Option<Stored>>;
 
-    /// Keeps cooperating writers away from a file. A store with transactions needs no lock.
+    /// Keeps cooperating writers away from a file. A store with transactions only waits for those
+    /// who hold the lock now, and fails a change as `Locked` if somebody has taken it since.
     fn lock(&self, _path: &Path, _timeout: Duration) -> Result<Lock> {
         Ok(Box::new(()))
     }
@@ -143,6 +144,12 @@ pub trait Store: Send + Sync {
         bytes: &Bytes,
         hooks: Option<&mut dyn ReplaceHooks>,
     ) -> Result<Option<Meta>>;
+
+    /// Stands in for a `replace` that would change nothing: whether the file is still at this
+    /// revision, or for `None` absent. False is a conflict. Only a store whose reads may lag has to ask.
+    fn confirm(&self, _path: &Path, _expected: Option<Revision>) -> Result<bool> {
+        Ok(true)
+    }
 
     /// Makes the file durable as it is, whoever wrote it.
     fn sync(&self, _path: &Path) -> Result<()> {

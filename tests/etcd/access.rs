@@ -49,7 +49,6 @@ fn bad_urls_and_flags_say_what_to_do() {
         ("etcd://:/state".to_owned(), "a host and a port"),
         (format!("etcd://{member},/state"), "a host and a port"),
         (format!("etcd://{member}"), "no key prefix"),
-        (format!("etcd://{member}//"), "no key prefix"),
         (format!("etcd://app:hunter2@{member}/state"), "--etcd-password-file"),
     ] {
         assert!(!fails(open(&url, &options), ErrorKind::Invalid, words).to_string().contains("hunter2"));
@@ -82,6 +81,33 @@ fn other_servers_are_refused_and_redirects_are_not_followed() {
 }
 
 #[test]
+fn a_gateway_that_is_off_and_tls_that_is_not_wanted_are_named() {
+    let cluster = Cluster::start_with(1, &["--enable-grpc-gateway=false"], &[]);
+    let url = cluster.url("state");
+    is_unavailable(|| open(&url, &with_timeout(1)), "--enable-grpc-gateway");
+    is_unavailable(|| open(&url.replace("etcd:", "etcds:"), &with_timeout(1)), "does not use TLS");
+}
+
+#[test]
+fn a_token_from_before_a_restore_is_given_up() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut cluster = Cluster::start_with(1, &["--bcrypt-cost=4"], &[]);
+    require_login(&mut cluster);
+    cluster.put("state/a", "saved");
+    cluster.ctl(&["snapshot", "save", "backup"]);
+    // The token is to name a place in etcd's log that the restored cluster does not reach by itself.
+    let options = login(folder.path(), "open-sesame", with_timeout(3));
+    let earlier = patiently(|| open(&cluster.url("state"), &options)).unwrap();
+    (0..40).for_each(|round| drop(write_patiently(&earlier, "a", &round.to_string())));
+    drop(earlier);
+    let store = patiently(|| open(&cluster.url("state"), &options)).unwrap();
+    cluster.restore_only_member("backup");
+    sees(&store, "a", Some("saved"));
+    write_patiently(&store, "a", "again");
+    assert_eq!(cluster.get("state/a").unwrap(), b"again");
+}
+
+#[test]
 fn tls_checks_both_sides() {
     let folder = tempfile::tempdir().unwrap();
     let subjects =
@@ -109,7 +135,7 @@ fn tls_checks_both_sides() {
 
     let anonymous = EtcdOptions { ca_file: file("ca.crt"), ..with_timeout(1) };
     is_unavailable(|| open(&url, &anonymous), "--etcd-cert-file");
-    is_unavailable(|| open(&url, &with_timeout(1)), "--etcd-ca-file");
+    is_unavailable(|| open(&url, &with_timeout(1)), "needs TLS answers, so give --etcd-ca-file");
     is_unavailable(|| open(&url, &tls("other-ca.crt", "client.crt", "client.key", 1)), "UnknownIssuer");
     is_unavailable(|| open(&url.replace("etcd:", "etcds:"), &with_timeout(1)), "UnknownIssuer");
     // No server listens there: the pair is checked before any connection.
@@ -150,7 +176,9 @@ fn a_login_is_renewed_when_etcd_forgets_it() {
     assert!(!wrong.to_string().contains("hunter2"));
 
     let store = patiently(|| open(&url, &good)).unwrap();
+    let hold = patiently(|| store.try_hold(Path::new("a"), false)).unwrap().unwrap();
     write_patiently(&store, "a", "1");
+    drop(hold);
     // Setting a password ends the user's tokens, as their expiry does.
     let set_password =
         |line: &str| cluster.ctl_with_input(&["user", "passwd", "app", "--interactive=false"], line.as_bytes());

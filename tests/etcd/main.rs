@@ -4,9 +4,11 @@ mod access;
 #[path = "../support/etcd.rs"]
 mod cluster;
 mod files;
+mod holds;
 mod lost_replies;
 mod mounts;
 mod outages;
+mod prefixes;
 mod proxy;
 #[path = "../support/mod.rs"]
 mod support;

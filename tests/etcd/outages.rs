@@ -96,14 +96,62 @@ fn a_quiet_watch_stays_open() {
 }
 
 #[test]
+fn a_quiet_prefix_is_not_read_again_after_compactions() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/a", "1");
+    cluster.put("state/b", "1");
+    let proxy = Proxy::start(&cluster);
+    let store = connect_within(&proxy.url("state"), 2);
+    let (sender, requests) = std::sync::mpsc::channel();
+    proxy.rule(move |request| {
+        let _ = sender.send(request.clone());
+        Verdict::Pass
+    });
+    (0..2).for_each(|round| cluster.put("elsewhere", round.to_string()));
+    cluster.compact();
+    proxy.silence_open_watches();
+    cluster.put("elsewhere", "more");
+    let is_page = |request: &crate::proxy::Request| request.page_limit().is_some();
+    // The transaction is the question whether anything under the prefix has changed.
+    assert!(!requests.iter().take_while(|request| !request.is("kv/txn")).any(|request| is_page(&request)));
+    assert!(!requests.iter().take(2).any(|request| is_page(&request)));
+    cluster.delete("state/b");
+    cluster.compact();
+    sees(&store, "b", None);
+}
+
+#[test]
+fn progress_notifications_move_the_mirror_on() {
+    let cluster = Cluster::start_with(1, &["--experimental-watch-progress-notify-interval=100ms"], &[]);
+    cluster.put("state/a", "1");
+    let proxy = Proxy::start(&cluster);
+    // With so long a timeout, only a notification can tell the store of other keys' revisions.
+    let store = connect_within(&proxy.url("state"), 600);
+    (0..2).for_each(|round| cluster.put("elsewhere", round.to_string()));
+    cluster.compact();
+    let latest = format!("\"revision\":\"{}\"", cluster.revision());
+    eventually("etcd reports progress", || proxy.watched().matches(&latest).count() >= 3);
+    let (sender, requests) = std::sync::mpsc::channel();
+    proxy.rule(move |request| {
+        let _ = sender.send(request.clone());
+        Verdict::Pass
+    });
+    proxy.break_open_watches();
+    let before_resuming: Vec<_> = requests.iter().take_while(|request| !request.is("watch")).collect();
+    assert_eq!(before_resuming.len(), 1, "one check that the revision is still there");
+    cluster.put("state/a", "2");
+    sees(&store, "a", Some("2"));
+}
+
+#[test]
 fn pages_are_of_one_revision_even_when_it_is_compacted_meanwhile() {
     let cluster = Arc::new(Cluster::start_with(1, &["--max-txn-ops=1000"], &[]));
     for compacts in [false, true] {
         put_together(&cluster, (100..400).map(|index| (format!("state/{index}"), "old".into())));
         let (proxy, weak, mut pages) = (Proxy::start(&cluster), Arc::downgrade(&cluster), 0);
         proxy.rule(move |request| {
-            pages += u32::from(request.is("kv/range"));
-            if let Some(cluster) = weak.upgrade().filter(|_| pages == 2 && request.is("kv/range")) {
+            pages += u32::from(request.page_limit().is_some());
+            if let Some(cluster) = weak.upgrade().filter(|_| pages == 3 && request.page_limit().is_some()) {
                 put_together(&cluster, ["state/100", "state/399"].into_iter().map(|key| (key.into(), "new".into())));
                 compacts.then(|| cluster.compact());
             }

@@ -2,7 +2,7 @@
 //! requests, replies or watch lines as a rule tells it to.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
@@ -17,6 +17,12 @@ pub struct Request {
 impl Request {
     pub fn is(&self, path: &str) -> bool {
         self.bytes.starts_with(format!("POST /v3/{path} ").as_bytes())
+    }
+
+    /// For a page of the prefix, the most keys that it may hold.
+    pub fn page_limit(&self) -> Option<u64> {
+        let body = self.bytes.rsplit(|&byte| byte == b'\n').next()?;
+        serde_json::from_slice::<serde_json::Value>(body).ok()?["limit"].as_u64()
     }
 
     fn send(&self) -> io::Result<TcpStream> {
@@ -48,6 +54,8 @@ struct Shared {
     /// Connections made before this last changed pass nothing on.
     era: AtomicUsize,
     closed: AtomicBool,
+    watches: Mutex<Vec<TcpStream>>,
+    watched: Mutex<Vec<u8>>,
 }
 
 pub struct Proxy {
@@ -59,7 +67,13 @@ impl Proxy {
     pub fn start(cluster: &Cluster) -> Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let rule: Rule = Box::new(|_| Verdict::Pass);
-        let shared = Arc::new(Shared { rule: Mutex::new(rule), era: 0.into(), closed: false.into() });
+        let shared = Arc::new(Shared {
+            rule: Mutex::new(rule),
+            era: 0.into(),
+            closed: false.into(),
+            watches: Mutex::default(),
+            watched: Mutex::default(),
+        });
         let proxy = Proxy { address: listener.local_addr().unwrap().to_string(), shared: Arc::clone(&shared) };
         let member = cluster.address(0);
         std::thread::spawn(move || {
@@ -111,6 +125,21 @@ impl Proxy {
         self.shared.era.fetch_add(1, SeqCst);
     }
 
+    pub fn break_open_watches(&self) {
+        self.shared.watches.lock().unwrap().drain(..).for_each(|watch| _ = watch.shutdown(Shutdown::Both));
+    }
+
+    /// All that watches have passed on.
+    pub fn watched(&self) -> String {
+        String::from_utf8_lossy(&self.shared.watched.lock().unwrap()).into_owned()
+    }
+
+    /// Nothing passes any more, until `heal`.
+    pub fn cut(&self) {
+        self.rule(|_| Verdict::HangUp);
+        self.break_open_watches();
+    }
+
     /// Keeps the store's mirror from learning anything but what its transactions tell it.
     pub fn stop_watches(&self) {
         self.rule(|request| if request.is("kv/txn") { Verdict::Pass } else { Verdict::HangUp });
@@ -143,9 +172,14 @@ fn serve(mut client: TcpStream, member: String, shared: &Shared) -> io::Result<(
         Verdict::Answer(reply) => client.write_all(reply.as_bytes()),
         Verdict::Pass => {
             let (mut reply, mut buffer) = (request.send()?, [0; 16 << 10]);
+            if !request.is("watch") {
+                return io::copy(&mut reply, &mut client).map(drop);
+            }
+            shared.watches.lock().unwrap().push(reply.try_clone()?);
             while let count @ 1.. = reply.read(&mut buffer)? {
-                if !request.is("watch") || era == shared.era.load(SeqCst) {
+                if era == shared.era.load(SeqCst) {
                     client.write_all(&buffer[..count])?;
+                    shared.watched.lock().unwrap().extend(&buffer[..count]);
                 }
             }
             Ok(())

@@ -105,7 +105,7 @@ impl Cluster {
 
     /// The whole keys that begin with `prefix`, in order, without the store's own records.
     pub fn keys(&self, prefix: &str) -> Vec<String> {
-        self.all_keys(prefix).into_iter().filter(|key| !key.contains("/.persistfs/etcd/")).collect()
+        self.all_keys(prefix).into_iter().filter(|key| !key.contains(".persistfs/etcd/")).collect()
     }
 
     pub fn all_keys(&self, prefix: &str) -> Vec<String> {
@@ -162,6 +162,18 @@ impl Cluster {
     pub fn wipe(&self, member: usize) {
         self.kill(member);
         fs::remove_dir_all(self.folder.path().join(format!("m{member}"))).unwrap();
+    }
+
+    /// Replaces the data of a cluster of one with a file that `snapshot save` wrote.
+    pub fn restore_only_member(&self, backup: &str) {
+        self.wipe(0);
+        let peer = format!("http://{}", self.members[0].peer.address());
+        let mut restore = clean_command("etcdctl", self.folder.path());
+        restore.args(["snapshot", "restore", backup, "--name=m0", "--data-dir=m0"]);
+        restore.args([format!("--initial-cluster=m0={peer}"), format!("--initial-advertise-peer-urls={peer}")]);
+        let output = restore.output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        self.restart(0);
     }
 
     /// Starts a member on its old ports and data, without waiting for it.

@@ -10,16 +10,16 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use ureq::BodyReader;
 
-use super::http::{Fault, Http};
+use super::http::{Fault, HUNG_UP, Http, Limits};
 use super::options::{Address, EtcdOptions};
-use super::wire::{KeyValue, Range, Span, Token};
+use super::wire::{Span, Token};
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::Login;
 
 /// Bounds the memory that one answer, or one line of a watch, can take.
 pub(super) const MAX_ANSWER_BYTES: u64 = 1 << 30;
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(50);
-const PAGE_KEYS: usize = 256;
+const MIN_PATIENCE_FOR_LARGE_READS: Duration = Duration::from_secs(20);
 
 /// One operation's time limit, and what became of its attempts.
 pub(super) struct Effort {
@@ -44,8 +44,7 @@ impl Client {
     pub fn new(address: &Address, options: &EtcdOptions) -> Result<Client> {
         let timeout = options.checked_timeout()?;
         Ok(Client {
-            // Leaves time for a third member after two silent ones.
-            http: Http::new(options.tls(address)?, timeout / 3),
+            http: Http::new(options.tls(address)?, patience(timeout)),
             members: address.members.clone(),
             current: AtomicUsize::new(0),
             login: options.login()?,
@@ -60,44 +59,29 @@ impl Client {
         Effort { deadline: Instant::now() + self.timeout, unanswered: false }
     }
 
-    pub fn call<T: DeserializeOwned>(&self, path: &str, request: &Value, effort: &mut Effort) -> Result<T> {
-        let deadline = effort.deadline;
-        self.exchange(path, request, effort, Some(deadline))
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
-    /// Every key of a span, as of one revision, and that revision.
-    pub fn read_all(&self, span: &Span) -> Result<(Vec<KeyValue>, i64)> {
-        let (mut found, mut revision, mut rest) = (Vec::new(), 0, span.clone());
-        loop {
-            let mut request = rest.request();
-            request["limit"] = PAGE_KEYS.into();
-            request["revision"] = revision.to_string().into();
-            // A page of large files may take any time, so long as it keeps coming.
-            let page: Range = match self.exchange("kv/range", &request, &mut self.effort(), None) {
-                Err(error) if error.kind() == ErrorKind::Stale && revision != 0 => {
-                    (found, revision, rest) = (Vec::new(), 0, span.clone());
-                    continue;
-                }
-                answer => answer?,
-            };
-            if revision == 0 {
-                revision = page.header.revision;
-            }
-            let next = page.kvs.last().filter(|_| page.more).map(|last| Span::key(&last.key).end);
-            found.extend(page.kvs);
-            match next {
-                Some(next) => rest.start = next,
-                None => return Ok((found, revision)),
-            }
-        }
+    pub fn call<T: DeserializeOwned>(&self, path: &str, request: &Value, effort: &mut Effort) -> Result<T> {
+        let limits = Limits { patience: patience(self.timeout), cut_off: Some(effort.deadline) };
+        self.exchange(path, request, effort, limits)
+    }
+
+    /// For a read that is much work for etcd. Its answer may take any time, so long as it keeps coming.
+    pub fn call_patiently<T: DeserializeOwned>(&self, path: &str, request: &Value) -> Result<T> {
+        let limits = Limits { patience: self.timeout.max(MIN_PATIENCE_FOR_LARGE_READS), cut_off: None };
+        self.exchange(path, request, &mut self.effort(), limits)
     }
 
     /// The lines of a watch, and the member that sends them.
     pub fn watch(&self, span: &Span, from_revision: i64) -> Result<(BodyReader<'static>, usize)> {
         let mut create = span.request();
         create["start_revision"] = from_revision.to_string().into();
+        create["progress_notify"] = true.into();
         let body = json!({"create_request": create}).to_string();
-        self.persist(&mut self.effort(), |member| Ok((self.post(member, "watch", &body, None)?, member)))
+        let limits = Limits { patience: patience(self.timeout), cut_off: None };
+        self.persist(&mut self.effort(), |member| Ok((self.post(member, "watch", &body, limits)?, member)))
     }
 
     pub fn current_member(&self) -> usize {
@@ -108,6 +92,22 @@ impl Client {
     pub fn trouble(&self) -> Option<String> {
         let all_failed = self.failures.lock().iter().all(Option::is_some);
         all_failed.then(|| self.no_quorum())
+    }
+
+    /// Adds what to do about a cluster that has never answered, unless the members' faults say so.
+    pub fn advised(&self, error: Error) -> Error {
+        let failures = self.failures.lock();
+        let any_says = |words: &str| failures.iter().flatten().any(|reason| reason.contains(words));
+        let advice = match (any_says(HUNG_UP), self.http.uses_tls()) {
+            _ if error.kind() != ErrorKind::Unavailable => return error,
+            (true, true) => {
+                "if it does not use TLS, write etcd:// and give no TLS files; it may also want --etcd-cert-file"
+            }
+            (true, false) => "that is how a port that needs TLS answers, so give --etcd-ca-file or write etcds://",
+            _ if any_says("; ") => return error,
+            _ => "check that most members are running at these addresses",
+        };
+        error.with_advice(advice)
     }
 
     pub fn close(&self) {
@@ -132,10 +132,10 @@ impl Client {
         path: &str,
         request: &Value,
         effort: &mut Effort,
-        cut_off: Option<Instant>,
+        limits: Limits,
     ) -> Result<T> {
         let body = request.to_string();
-        let answer = self.persist(effort, |member| parse(self.post(member, path, &body, cut_off)?))?;
+        let answer = self.persist(effort, |member| parse(self.post(member, path, &body, limits)?))?;
         self.failures.lock().fill(None);
         Ok(answer)
     }
@@ -185,24 +185,35 @@ impl Client {
         member: usize,
         path: &str,
         body: &str,
-        cut_off: Option<Instant>,
+        limits: Limits,
     ) -> std::result::Result<BodyReader<'static>, Fault> {
         let member = &self.members[member];
         let token = self.token.lock().clone();
-        let login = match (self.http.post(member, path, token.as_deref(), body, cut_off), &self.login) {
+        let login = match (self.http.post(member, path, token.as_deref(), body, limits), &self.login) {
             (Err(Fault::LoginNeeded), Some(login)) => login,
+            // A simple token names a place in etcd's log, and etcd waits for that before it answers.
+            // A cluster that was restored from a backup may never get there.
+            (Err(silence @ Fault::Unanswered(_)), Some(_)) => {
+                self.token.lock().take_if(|now| Some(&*now) == token.as_ref());
+                return Err(silence);
+            }
             (outcome, _) => return outcome,
         };
         let request = json!({"name": login.user, "password": login.password}).to_string();
-        let token = match self.http.post(member, "auth/authenticate", None, &request, cut_off).and_then(parse) {
+        let token = match self.http.post(member, "auth/authenticate", None, &request, limits).and_then(parse) {
             Ok(Token { token }) => Some(token),
             Err(Fault::LoginDisabled) => None,
             Err(Fault::Unanswered(reason)) => return Err(Fault::Undelivered(reason)),
             Err(fault) => return Err(fault),
         };
         self.token.lock().clone_from(&token);
-        self.http.post(member, path, token.as_deref(), body, cut_off)
+        self.http.post(member, path, token.as_deref(), body, limits)
     }
+}
+
+/// Leaves time for a third member after two silent ones.
+fn patience(timeout: Duration) -> Duration {
+    timeout / 3
 }
 
 fn parse<T: DeserializeOwned>(reader: BodyReader<'static>) -> std::result::Result<T, Fault> {

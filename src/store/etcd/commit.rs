@@ -18,7 +18,7 @@ use super::layout::{self, VERSION};
 use super::mirror::{Mirror, mod_revision};
 use super::plan::{Plan, Replacement};
 use super::replica::Replica;
-use super::wire::{self, KeyValue, Range, Span, Transaction};
+use super::wire::{self, KeyValue, Put, Range, Span, Transaction};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::Meta;
 
@@ -56,10 +56,10 @@ impl Writer {
     /// Finds out whether the latest commit landed, and makes sure that otherwise it never will.
     fn settle(&mut self, replica: &Replica, effort: &mut Effort) -> Result<Option<i64>> {
         let receipt = Span::key(&self.key);
-        let cancel = wire::put(&self.key, format!("{} cancelled", layout::write_time(SystemTime::now())).as_bytes());
+        let cancel = Put::lasting(self.key.clone(), format!("{} cancelled", layout::write_time(SystemTime::now())));
         let request = wire::transaction(
             vec![receipt.written_at(self.revision)],
-            vec![cancel, receipt.read()],
+            vec![cancel.request(), receipt.read()],
             vec![receipt.read()],
         );
         Ok(self.read_back(&replica.client.call::<Transaction>("kv/txn", &request, effort)?.found()))
@@ -69,10 +69,6 @@ impl Writer {
 impl Committer {
     /// The revision at which the plan landed, or `None` on a conflict. Either way the mirror knows.
     pub fn commit(&self, replica: &Replica, plan: &Plan, effort: &mut Effort) -> Result<Option<i64>> {
-        let unchanged = |error: Error| match error.kind() {
-            ErrorKind::Unavailable => error.with_advice("nothing was written; try again when it is back"),
-            _ => error,
-        };
         self.settle_doubts(replica, effort).map_err(unchanged)?;
         let mut writer = self.next_writer(replica)?;
         effort.unanswered = false;
@@ -88,6 +84,24 @@ impl Committer {
         }
         self.idle.lock().push(writer);
         outcome.map_err(unchanged)
+    }
+
+    /// Whether the conditions of a plan that changes nothing hold. If not, the mirror knows why.
+    pub fn confirm(&self, replica: &Replica, plan: &Plan) -> Result<bool> {
+        let effort = &mut replica.client.effort();
+        // An earlier commit that landed afterwards would undo the write that is being confirmed.
+        self.settle_doubts(replica, effort).map_err(unchanged)?;
+        replica.mirror.read().checked_version()?;
+        let reads = plan.depends_on.iter().map(Span::read).collect();
+        let request = wire::transaction(plan.conditions.clone(), Vec::new(), reads);
+        let answer: Transaction = replica.client.call("kv/txn", &request, effort).map_err(unchanged)?;
+        if answer.succeeded {
+            return Ok(true);
+        }
+        let (revision, found) = (answer.header.revision, answer.found());
+        let fenced = check_fences(plan, &found);
+        replica.mirror.write().learn(plan.depends_on.clone(), found, revision);
+        fenced.map(|()| false)
     }
 
     /// The earlier replacement of the same version that was reported as unknown, if it did land.
@@ -123,10 +137,7 @@ impl Committer {
         let mut writer = match idle {
             Some(writer) => writer,
             None => {
-                let mut id = [0; 16];
-                getrandom::fill(&mut id)
-                    .map_err(|error| Error::new(ErrorKind::Unavailable, format!("no random numbers: {error}")))?;
-                let key = replica.layout.receipt_key(u128::from_le_bytes(id));
+                let key = replica.layout.receipt_key(layout::random_id()?);
                 Writer { key, revision: 0, receipt: Bytes::new(), commits: 0 }
             }
         };
@@ -136,25 +147,32 @@ impl Committer {
     }
 }
 
+fn unchanged(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Unavailable => error.with_advice("nothing was written; try again when it is back"),
+        _ => error,
+    }
+}
+
+fn check_fences(plan: &Plan, found: &[KeyValue]) -> Result<()> {
+    plan.fences.iter().try_for_each(|fence| fence.check(found))
+}
+
 fn send(replica: &Replica, plan: &Plan, writer: &mut Writer, effort: &mut Effort) -> Result<Option<i64>> {
     let version_key = replica.layout.version_key();
     let (version, receipt) = (Span::key(&version_key), Span::key(&writer.key));
     loop {
         let (version_revision, receipt_revision) = (replica.mirror.read().checked_version()?, writer.revision);
         let mut puts = plan.puts.clone();
-        puts.push((writer.key.clone(), writer.receipt.clone()));
+        puts.push(Put::lasting(writer.key.clone(), writer.receipt.clone()));
         if version_revision == 0 {
-            puts.push((version_key.clone(), VERSION.into()));
+            puts.push(Put::lasting(version_key.clone(), VERSION));
         }
         let read_back = [&plan.depends_on[..], &[version.clone(), receipt.clone()]].concat();
         let request = wire::transaction(
             [&plan.conditions[..], &[version.written_at(version_revision), receipt.written_at(receipt_revision)]]
                 .concat(),
-            plan.removals
-                .iter()
-                .map(Span::delete)
-                .chain(puts.iter().map(|(key, value)| wire::put(key, value)))
-                .collect(),
+            plan.removals.iter().map(Span::delete).chain(puts.iter().map(Put::request)).collect(),
             read_back.iter().map(Span::read).collect(),
         );
         let landed = match replica.client.call::<Transaction>("kv/txn", &request, effort) {
@@ -163,6 +181,7 @@ fn send(replica: &Replica, plan: &Plan, writer: &mut Writer, effort: &mut Effort
                 let (revision, found) = (answer.header.revision, answer.found());
                 let landed = writer.read_back(&found);
                 let version_now = found.iter().find(|found| found.key == version_key).map_or(0, |key| key.mod_revision);
+                let conflict = check_fences(plan, &found).map(|()| None);
                 replica.mirror.write().learn(read_back, found, revision);
                 match landed {
                     Some(revision) => revision,
@@ -170,9 +189,12 @@ fn send(replica: &Replica, plan: &Plan, writer: &mut Writer, effort: &mut Effort
                     // A copy still under way could land if the file's name became free again.
                     None if effort.unanswered => match writer.settle(replica, effort)? {
                         Some(revision) => revision,
-                        None => return Ok(None),
+                        None => {
+                            effort.unanswered = false;
+                            return conflict;
+                        }
                     },
-                    None => return Ok(None),
+                    None => return conflict,
                 }
             }
             // etcd may apply the write that fills its quota, and report it as refused all the same.
@@ -185,14 +207,8 @@ fn send(replica: &Replica, plan: &Plan, writer: &mut Writer, effort: &mut Effort
             Err(error) => return Err(error),
         };
         writer.revision = landed;
-        let spans = plan.removals.iter().cloned().chain(puts.iter().map(|(key, _)| Span::key(key))).collect();
-        let written = puts.into_iter().map(|(key, value)| KeyValue {
-            key: key.into(),
-            value,
-            mod_revision: landed,
-            create_revision: 0,
-        });
-        replica.mirror.write().learn(spans, written.collect(), landed);
+        let spans = plan.removals.iter().cloned().chain(puts.iter().map(|put| Span::key(&put.key))).collect();
+        replica.mirror.write().learn(spans, puts.into_iter().map(|put| put.landed_at(landed)).collect(), landed);
         return Ok(Some(landed));
     }
 }

@@ -2,12 +2,13 @@
 //! wrong into a `Fault`. `Client` decides what to try next.
 
 use std::collections::HashMap;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::io::{self, Read};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use ureq::config::Config;
-use ureq::http::Uri;
+use ureq::http::{StatusCode, Uri};
 use ureq::tls::TlsConfig;
 use ureq::unversioned::resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver};
 use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
@@ -16,7 +17,10 @@ use ureq::{Agent, BodyReader, Timeout};
 use super::wire::Refusal;
 use crate::error::{Error, ErrorKind};
 
+pub(super) const HUNG_UP: &str = "it closed the connection without an answer";
+
 const INVALID_ARGUMENT: u64 = 3;
+const NOT_FOUND: u64 = 5;
 const PERMISSION_DENIED: u64 = 7;
 const OUT_OF_RANGE: u64 = 11;
 const UNAUTHENTICATED: u64 = 16;
@@ -32,13 +36,22 @@ pub(super) enum Fault {
     Refused(Error),
 }
 
+/// How long one request may take.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    /// The longest silence.
+    pub patience: Duration,
+    /// When the answer must have been read.
+    pub cut_off: Option<Instant>,
+}
+
 pub(super) struct Http {
     agent: Agent,
     scheme: &'static str,
 }
 
 impl Http {
-    /// A member that is silent for `patience` is given up on.
+    /// A member that takes no connection or no data for `patience` is given up on.
     pub fn new(tls: Option<TlsConfig>, patience: Duration) -> Http {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let config = Agent::config_builder()
@@ -50,7 +63,6 @@ impl Http {
             .max_idle_connections_per_host(16)
             .timeout_resolve(Some(patience))
             .timeout_connect(Some(patience))
-            .timeout_per_read(Some(patience))
             .timeout_per_write(Some(patience))
             .tls_config(tls.unwrap_or_default())
             .build();
@@ -58,14 +70,14 @@ impl Http {
         Http { agent, scheme }
     }
 
-    /// Gives the body of a successful answer. Reading it also fails at `deadline`.
+    /// Gives the body of a successful answer. The limits also hold for reading it.
     pub fn post(
         &self,
         member: &str,
         path: &str,
         token: Option<&str>,
         body: &str,
-        deadline: Option<Instant>,
+        limits: Limits,
     ) -> Result<BodyReader<'static>, Fault> {
         // A member without a leader then refuses at once, and ends its watches.
         let mut request =
@@ -73,8 +85,9 @@ impl Http {
         if let Some(token) = token {
             request = request.header("Authorization", token);
         }
-        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        let response = request.config().timeout_global(left).build().send(body)?;
+        let left = limits.cut_off.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let response =
+            request.config().timeout_global(left).timeout_per_read(Some(limits.patience)).build().send(body)?;
         let status = response.status();
         let reader = response.into_body().into_reader();
         if status.is_success() {
@@ -89,9 +102,18 @@ impl Http {
                 "with logins enabled, etcd's JSON gateway refuses a client certificate that has a common name; \
                  use one without, and log in with --etcd-user",
             )),
+            None if status == StatusCode::NOT_FOUND => Fault::Undelivered(
+                "HTTP 404, so its JSON gateway is off, or it is not etcd 3.4 or later; start etcd with \
+                 --enable-grpc-gateway, or put `enable-grpc-gateway: true` in its configuration file"
+                    .into(),
+            ),
             None if status.is_server_error() => Fault::Unanswered(format!("HTTP {status}")),
             None => Fault::Undelivered(format!("HTTP {status}, which is not from etcd's JSON gateway")),
         })
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.scheme == "https"
     }
 
     /// Interrupts the requests in flight.
@@ -113,10 +135,30 @@ impl From<ureq::Error> for Fault {
             ureq::Error::Io(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
                 Fault::Undelivered("connection refused".into())
             }
-            ureq::Error::Io(error) => Fault::Unanswered(error.to_string()),
+            ureq::Error::Io(error) => match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                Some(tls) => tls_fault(tls),
+                None if matches!(error.kind(), ConnectionReset | UnexpectedEof | BrokenPipe) => {
+                    Fault::Unanswered(HUNG_UP.into())
+                }
+                None => Fault::Unanswered(error.to_string()),
+            },
             other => Fault::Unanswered(other.to_string()),
         }
     }
+}
+
+fn tls_fault(error: &rustls::Error) -> Fault {
+    let advice = match error {
+        rustls::Error::InvalidMessage(_) => "it does not use TLS, so write etcd:// and give no TLS files",
+        rustls::Error::InvalidCertificate(_) => {
+            "name it as its certificate does, and give the authority that signed that with --etcd-ca-file"
+        }
+        rustls::Error::AlertReceived(_) => {
+            "give --etcd-cert-file and --etcd-key-file with a certificate that it trusts"
+        }
+        _ => return Fault::Unanswered(error.to_string()),
+    };
+    Fault::Unanswered(format!("{error}; {advice}"))
 }
 
 impl From<io::Error> for Fault {
@@ -149,6 +191,7 @@ impl From<Refusal> for Fault {
             }
             _ if message == "no leader" || says("too many requests") => Fault::Undelivered(message),
             PERMISSION_DENIED => refused(ErrorKind::Denied, "grant the user's role access to the prefix"),
+            NOT_FOUND if says("lease not found") => refused(ErrorKind::Unavailable, "it has expired, so try again"),
             OUT_OF_RANGE => refused(ErrorKind::Stale, "try again"),
             INVALID_ARGUMENT => refused(ErrorKind::Invalid, "persistfs needs etcd 3.4 or later"),
             _ => Fault::Unanswered(message),

@@ -15,7 +15,7 @@ const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Clone)]
 pub(super) struct Layout {
-    /// Ends in a slash.
+    /// Ends in a slash, or is empty for the whole key space.
     prefix: Vec<u8>,
 }
 
@@ -25,7 +25,7 @@ impl Layout {
     }
 
     pub fn everything(&self) -> Span {
-        Span::under(&self.key(Path::new("")))
+        self.prefix.strip_suffix(b"/").map_or_else(Span::all, Span::under)
     }
 
     /// The key of a file, or for a folder what its keys begin with before the slash.
@@ -64,6 +64,10 @@ impl Layout {
         [&self.prefix, RESERVED.as_bytes(), b"/", name.as_bytes()].concat()
     }
 
+    pub fn records(&self) -> Span {
+        Span::under(&[&self.prefix, RESERVED.as_bytes()].concat())
+    }
+
     pub fn version_key(&self) -> Vec<u8> {
         self.record("version")
     }
@@ -74,6 +78,25 @@ impl Layout {
 
     pub fn receipts(&self) -> Span {
         Span::under(&self.record("writers"))
+    }
+
+    /// The keys of all who hold the lock of a file, or of any file in a folder.
+    pub fn holders(&self, path: &Path) -> Span {
+        Span::under(&self.lock_record(path, ""))
+    }
+
+    pub fn exclusive_holders(&self, path: &Path) -> Span {
+        Span::under(&self.lock_record(path, "//exclusive"))
+    }
+
+    /// No path has two slashes in a row, so they end it.
+    pub fn holder_key(&self, path: &Path, is_shared: bool, id: u128) -> Vec<u8> {
+        self.lock_record(path, &format!("//{}/{id:032x}", if is_shared { "shared" } else { "exclusive" }))
+    }
+
+    fn lock_record(&self, path: &Path, ending: &str) -> Vec<u8> {
+        [&self.record("locks/"), self.key(path).get(self.prefix.len()..).unwrap_or_default(), ending.as_bytes()]
+            .concat()
     }
 
     /// Where the modification time of the file at `key` is kept.
@@ -97,6 +120,13 @@ pub(super) fn check_version(found: &[u8]) -> Result<()> {
         _ => format!("the key {RESERVED}/version does not hold a layout version; restore it or use another prefix"),
     };
     Err(Error::new(ErrorKind::Unsupported, cause))
+}
+
+pub(super) fn random_id() -> Result<u128> {
+    let mut id = [0; 16];
+    getrandom::fill(&mut id)
+        .map_err(|error| Error::new(ErrorKind::Unavailable, format!("no random numbers: {error}")))?;
+    Ok(u128::from_le_bytes(id))
 }
 
 /// Nanoseconds since 1970.

@@ -75,7 +75,7 @@ impl Mirror {
         self.ahead.iter().map(|(_, revision)| *revision).fold(self.revision, i64::max)
     }
 
-    pub fn keys_in(&self, span: &Span) -> impl Iterator<Item = &KeyValue> {
+    pub fn keys_in(&self, span: &Span) -> impl Iterator<Item = &KeyValue> + use<'_> {
         self.keys.range(span.start.clone()..span.end.clone()).map(|(_, known)| known)
     }
 
@@ -91,6 +91,11 @@ impl Mirror {
 
     pub fn created_at(&self, path: &Path) -> Option<i64> {
         self.keys.get(&self.layout.key(path)).map(|known| known.create_revision)
+    }
+
+    /// 0 if the key has none, or is not there.
+    pub fn lease(&self, key: &[u8]) -> i64 {
+        self.keys.get(key).map_or(0, |known| known.lease)
     }
 
     pub fn file_meta(&self, bytes: &[u8], mod_revision: i64, modified: SystemTime) -> Meta {
@@ -150,6 +155,11 @@ impl Mirror {
         }
     }
 
+    /// Takes in that the key was gone at `revision`.
+    pub fn forget(&mut self, key: &[u8], revision: i64) {
+        self.learn(vec![Span::key(key)], Vec::new(), revision);
+    }
+
     /// Takes in the whole prefix. `went_back` says that the cluster lost revisions we had seen.
     pub fn reload(&mut self, found: Vec<KeyValue>, revision: i64, went_back: bool) {
         if went_back {
@@ -160,7 +170,8 @@ impl Mirror {
         self.advance(revision);
     }
 
-    fn advance(&mut self, revision: i64) {
+    /// Takes in that all changes up to `revision` are in.
+    pub fn advance(&mut self, revision: i64) {
         self.revision = self.revision.max(revision);
         self.ahead.retain(|(_, since)| *since > revision);
     }

@@ -1,22 +1,26 @@
 //! `EtcdStore` keeps each file in one key of an etcd cluster, reached through its JSON gateway.
 //! Reads come from a `Mirror` that a `Replica` keeps current. A write is a `Plan` that the
-//! `Committer` applies at most once. docs/cluster.md gives the layout and the guarantees.
+//! `Committer` applies at most once, behind the `Fence` of its file's lock.
+//! docs/cluster.md gives the layout and the guarantees.
 
 mod client;
 mod commit;
 mod emptied;
+mod fence;
+mod holds;
 mod http;
 mod layout;
 mod mirror;
 mod options;
+mod pages;
 mod plan;
 mod replica;
 mod wire;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use rustix::process::{getegid, geteuid};
@@ -24,13 +28,15 @@ use rustix::process::{getegid, geteuid};
 use self::client::Client;
 use self::commit::Committer;
 use self::emptied::Emptied;
+use self::holds::{Held, Holds};
 use self::layout::Layout;
 use self::mirror::{mod_revision, time_after};
 use self::options::Address;
 pub use self::options::EtcdOptions;
 use self::plan::{Plan, Replacement};
 use self::replica::Replica;
-use super::{Access, Entry, EventSink, Expected, Meta, ReplaceHooks, Revision, Store, Stored};
+use self::wire::Span;
+use super::{Access, Entry, EventSink, Expected, Hold, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
 
@@ -38,6 +44,7 @@ pub struct EtcdStore {
     url: String,
     replica: Arc<Replica>,
     committer: Committer,
+    holds: Holds,
     emptied: Emptied,
 }
 
@@ -45,19 +52,42 @@ impl EtcdStore {
     /// Reads the whole prefix and starts the thread that follows it. Writes nothing.
     pub fn connect(url: &str, options: &EtcdOptions, file_mode: u32) -> Result<EtcdStore> {
         let address = Address::parse(url)?;
+        EtcdStore::start(url, Client::new(&address, options)?, &address, file_mode)
+    }
+
+    /// The store of the file that `url` names, and its path there. Locks and times are kept under
+    /// the prefix that mounts use: the longest one that has a version key, or else the file's folder.
+    pub fn connect_to_file(url: &str, options: &EtcdOptions, file_mode: u32) -> Result<(EtcdStore, PathBuf)> {
+        let mut address = Address::parse(url)?;
+        let key = std::mem::take(&mut address.prefix);
+        let Some(key) = key.strip_suffix('/').filter(|_| !url.ends_with('/')) else {
+            return Err(Error::invalid("the URL names no file; write etcd://HOST:PORT/PREFIX/FILE"));
+        };
         let client = Client::new(&address, options)?;
+        let prefixes: Vec<&str> = key.rmatch_indices('/').map(|(slash, _)| &key[..=slash]).chain([""]).collect();
+        let mut chosen = prefixes[0];
+        for prefix in prefixes {
+            let request = Span::key(&Layout::new(prefix).version_key()).count();
+            match client.call::<wire::Range>("kv/range", &request, &mut client.effort()) {
+                Ok(answer) if answer.count == 0 => continue,
+                Ok(_) if Layout::new(prefix).path(key.as_bytes()).is_some() => chosen = prefix,
+                Err(error) if error.kind() != ErrorKind::Denied => return Err(client.advised(error).in_file(url)),
+                _ => {}
+            }
+            break;
+        }
+        address.prefix = chosen.to_owned();
+        Ok((EtcdStore::start(&address.url(), client, &address, file_mode)?, key[chosen.len()..].into()))
+    }
+
+    fn start(url: &str, client: Client, address: &Address, file_mode: u32) -> Result<EtcdStore> {
         let access = Access { uid: geteuid().as_raw(), gid: getegid().as_raw(), mode: file_mode };
-        let loaded = Replica::load(client, Layout::new(&address.prefix), access).map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => error.with_advice(
-                "check that most members are running at these addresses, \
-                 and that --etcd-ca-file and --etcd-cert-file match their TLS settings",
-            ),
-            _ => error,
-        });
-        let replica = Arc::new(loaded.in_file(url)?);
-        let followed = Arc::clone(&replica);
+        let replica = Arc::new(Replica::load(client, Layout::new(&address.prefix), access).in_file(url)?);
+        warn_of_missed_slash(&replica, address);
+        let (followed, holds) = (Arc::clone(&replica), Holds::new(Arc::clone(&replica))?);
         thread::Builder::new().name("etcd-watch".into()).spawn(move || followed.follow())?;
-        Ok(EtcdStore { url: url.to_owned(), replica, committer: Committer::default(), emptied: Emptied::default() })
+        let (committer, emptied) = Default::default();
+        Ok(EtcdStore { url: url.to_owned(), replica, committer, holds, emptied })
     }
 
     /// One unconditional put of the file's key, as the benchmark's baseline for a commit.
@@ -67,15 +97,24 @@ impl EtcdStore {
         client.call::<wire::Range>("kv/put", &request, &mut client.effort()).map(drop)
     }
 
-    fn commit(&self, plan: &Plan) -> Result<Option<i64>> {
-        self.committer.commit(&self.replica, plan, &mut self.replica.client.effort())
+    /// Makes the plan respect the lock of `path`. Our own holds on it last while the result does.
+    #[must_use]
+    fn fence(&self, plan: &mut Plan, path: &Path) -> Vec<Arc<Held>> {
+        let (fence, held) = self.holds.fence(path);
+        plan.add_fence(fence);
+        held
+    }
+
+    fn commit(&self, mut plan: Plan, path: &Path) -> Result<Option<i64>> {
+        let _held = self.fence(&mut plan, path);
+        self.committer.commit(&self.replica, &plan, &mut self.replica.client.effort())
     }
 
     fn commit_replacement(&self, new: Replacement) -> Result<Option<Meta>> {
         let Replica { layout, mirror, .. } = &*self.replica;
         limits::check_size(new.bytes.len() as u64)?;
         let plan = Plan::replace(layout, &mirror.read(), new.clone())?;
-        if let Some(revision) = self.commit(&plan)? {
+        if let Some(revision) = self.commit(plan, &new.path)? {
             return Ok(Some(mirror.read().file_meta(&new.bytes, revision, new.modified)));
         }
         // A conflict with our own write must not be reported: merging would repeat its changes.
@@ -91,6 +130,25 @@ impl EtcdStore {
                  read the file again and redo what is missing",
             )),
         }
+    }
+}
+
+/// `etcd://HOST:PORT/state` looks as if it named the keys under `/state/`.
+fn warn_of_missed_slash(Replica { client, mirror, .. }: &Replica, address: &Address) {
+    if mirror.read().list(Path::new("")).is_some_and(|entries| !entries.is_empty()) {
+        return;
+    }
+    let other = address.with_other_slash();
+    let counted =
+        client.call::<wire::Range>("kv/range", &Layout::new(&other.prefix).everything().count(), &mut client.effort());
+    let own = mirror.read().keys_in(&Layout::new(&address.prefix).everything()).count() as i64;
+    // The whole key space includes our own records.
+    if counted.is_ok_and(|answer| answer.count > if other.prefix.is_empty() { own } else { 0 }) {
+        let (here, there) = (&address.prefix, &other.prefix);
+        log::warn!(
+            "no file's key begins with {here:?}, but there are keys under {there:?}; to mount those, write {}",
+            other.url()
+        );
     }
 }
 
@@ -125,6 +183,21 @@ impl Store for EtcdStore {
         Ok(self.replica.mirror.read().file(path).cloned())
     }
 
+    fn lock(&self, path: &Path, timeout: Duration) -> Result<Lock> {
+        self.holds.await_others(path, timeout).in_file(path)?;
+        Ok(Box::new(()))
+    }
+
+    fn try_hold(&self, path: &Path, is_shared: bool) -> Result<Option<Hold>> {
+        Ok(self.holds.try_hold(path, is_shared).in_file(path)?.map(|held| Box::new(held) as Hold))
+    }
+
+    fn confirm(&self, path: &Path, expected: Option<Revision>) -> Result<bool> {
+        let mut plan = Plan::confirm(&self.replica.layout, path, expected.map_or(0, mod_revision)).in_file(path)?;
+        let _held = self.fence(&mut plan, path);
+        self.committer.confirm(&self.replica, &plan).in_file(path)
+    }
+
     fn replace(
         &self,
         path: &Path,
@@ -147,7 +220,7 @@ impl Store for EtcdStore {
 
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool> {
         let plan = Plan::remove(&self.replica.layout, path, mod_revision(expected)).in_file(path)?;
-        Ok(self.emptied.across(&self.replica.mirror, path, || self.commit(&plan)).in_file(path)?.is_some())
+        Ok(self.emptied.across(&self.replica.mirror, path, || self.commit(plan, path)).in_file(path)?.is_some())
     }
 
     fn remove_folder(&self, path: &Path) -> Result<()> {
@@ -162,7 +235,8 @@ impl Store for EtcdStore {
         }
         let mut effort = self.replica.client.effort();
         while Instant::now() < effort.deadline {
-            let plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
+            let mut plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
+            let _held = [from, to].map(|path| self.fence(&mut plan, path));
             let commit = || self.committer.commit(&self.replica, &plan, &mut effort);
             if self.emptied.across(&self.replica.mirror, from, commit).in_file(from)?.is_some() {
                 self.emptied.forget(from);

@@ -51,7 +51,7 @@ pub(super) struct Address {
     secure: bool,
     /// Each is `HOST:PORT`, and there is at least one.
     pub members: Vec<String>,
-    /// Ends in a slash.
+    /// Ends in a slash, or is empty for the whole key space.
     pub prefix: String,
 }
 
@@ -60,18 +60,30 @@ impl Address {
     pub fn parse(url: &str) -> Result<Address> {
         let wrong = |cause: &str| Error::invalid(cause).with_advice("write etcd://HOST:PORT[,HOST:PORT...]/PREFIX");
         let (scheme, rest) = url.split_once("://").filter(|_| is_url(url)).ok_or_else(|| wrong("not an etcd URL"))?;
-        let (members, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+        let (members, prefix) = rest.split_once('/').map_or((rest, None), |(members, prefix)| (members, Some(prefix)));
         if members.contains('@') {
             return Err(Error::invalid("the URL cannot hold a login; use --etcd-user and --etcd-password-file"));
         }
         if !members.split(',').all(network::is_host_and_port) {
             return Err(wrong("each etcd member needs a host and a port"));
         }
-        let prefix = prefix.trim_end_matches('/');
-        if prefix.is_empty() {
-            return Err(wrong("the URL has no key prefix"));
-        }
+        let prefix = match prefix {
+            None => return Err(wrong("the URL has no key prefix").with_advice("a slash alone mounts all keys")),
+            Some("") => String::new(),
+            Some(prefix) => format!("{}/", prefix.trim_end_matches('/')),
+        };
         let members = members.split(',').map(str::to_owned).collect();
-        Ok(Address { secure: scheme == "etcds", members, prefix: format!("{prefix}/") })
+        Ok(Address { secure: scheme == "etcds", members, prefix })
+    }
+
+    /// The same place with a leading slash on its keys if they have none, and otherwise without.
+    pub fn with_other_slash(&self) -> Address {
+        let prefix = self.prefix.strip_prefix('/').map_or_else(|| format!("/{}", self.prefix), str::to_owned);
+        Address { secure: self.secure, members: self.members.clone(), prefix }
+    }
+
+    pub fn url(&self) -> String {
+        let prefix = self.prefix.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(&self.prefix);
+        format!("{}://{}/{prefix}", if self.secure { "etcds" } else { "etcd" }, self.members.join(","))
     }
 }

@@ -7,9 +7,10 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use serde_json::Value;
 
+use super::fence::Fence;
 use super::layout::{self, Layout};
 use super::mirror::{Mirror, mod_revision};
-use super::wire::Span;
+use super::wire::{Lease, Put, Span};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::EntryKind;
 
@@ -18,7 +19,8 @@ pub(super) struct Plan {
     pub conditions: Vec<Value>,
     /// What to read back when a condition fails.
     pub depends_on: Vec<Span>,
-    pub puts: Vec<(Vec<u8>, Bytes)>,
+    pub fences: Vec<Fence>,
+    pub puts: Vec<Put>,
     pub removals: Vec<Span>,
     pub replacement: Option<Replacement>,
 }
@@ -42,7 +44,8 @@ impl Plan {
         if *expected == 0 {
             plan.require_room(layout, mirror, path, ErrorKind::IsDirectory)?;
         }
-        plan.write(layout, key, bytes, *modified);
+        let lease = if *expected == 0 { Lease::Given(0) } else { Lease::Kept(mirror.lease(&key)) };
+        plan.write(layout, Put { key, value: bytes.clone(), lease }, *modified);
         Ok(Plan { replacement: Some(replacement), ..plan })
     }
 
@@ -51,6 +54,13 @@ impl Plan {
         let mut plan = Plan::default();
         plan.require(layout, file.clone(), expected);
         plan.removals = vec![layout.times(&file), file];
+        Ok(plan)
+    }
+
+    /// Changes nothing, and holds if the file is as expected.
+    pub fn confirm(layout: &Layout, path: &Path, expected: i64) -> Result<Plan> {
+        let mut plan = Plan::default();
+        plan.require(layout, Span::key(&layout.writable_key(path)?), expected);
         Ok(plan)
     }
 
@@ -79,7 +89,16 @@ impl Plan {
                 return Err(Error::new(ErrorKind::NotPermitted, cause));
             };
             plan.conditions.push(Span::key(&old.key).written_at(mod_revision(file.meta.revision)));
-            plan.write(layout, new_key, &file.bytes, file.meta.modified);
+            let mut lease = Lease::Given(old.lease);
+            if meta.kind == EntryKind::File && old.lease == 0 {
+                // Editors save by renaming a new file over the old, which is a write to that key.
+                let replaced = mirror.file(to).map_or(0, |file| mod_revision(file.meta.revision));
+                plan.require(layout, Span::key(&target), replaced);
+                if replaced != 0 {
+                    lease = Lease::Kept(mirror.lease(&target));
+                }
+            }
+            plan.write(layout, Put { key: new_key, value: file.bytes.clone(), lease }, file.meta.modified);
             newest = newest.max(old.mod_revision);
         }
         // A file that joined the folder meanwhile must not be removed with it.
@@ -87,6 +106,12 @@ impl Plan {
         plan.removals = vec![layout.times(&moved), moved];
         plan.depends_on.extend_from_slice(&plan.removals);
         Ok(plan)
+    }
+
+    pub fn add_fence(&mut self, fence: Fence) {
+        self.conditions.extend(fence.conditions());
+        self.depends_on.push(fence.holders.clone());
+        self.fences.push(fence);
     }
 
     fn require(&mut self, layout: &Layout, files: Span, revision: i64) {
@@ -111,7 +136,7 @@ impl Plan {
         Ok(())
     }
 
-    fn write(&mut self, layout: &Layout, key: Vec<u8>, bytes: &Bytes, modified: SystemTime) {
-        self.puts.extend([(layout.time_key(&key), layout::write_time(modified).into()), (key, bytes.clone())]);
+    fn write(&mut self, layout: &Layout, file: Put, modified: SystemTime) {
+        self.puts.extend([Put::lasting(layout.time_key(&file.key), layout::write_time(modified)), file]);
     }
 }

@@ -1,25 +1,30 @@
 //! `Replica` joins a `Client` to a `Mirror`, and its thread keeps the mirror current with a watch.
-//! The gateway cannot be asked for progress on an open watch, so when the watch is quiet a read
-//! that needs the quorum checks on the cluster instead.
+//! etcd reports a quiet watch's progress only every ten minutes by default, so in between a read
+//! that needs the quorum checks on the cluster.
 
 use std::io::{BufRead, BufReader, Read};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
+use serde_json::json;
 
 use super::client::{Client, MAX_ANSWER_BYTES, RETRY_PAUSE};
 use super::http::is_silence;
 use super::layout::Layout;
 use super::mirror::Mirror;
-use super::wire::{Range, Span, WatchLine};
+use super::pages;
+use super::wire::{self, Range, Span, Transaction, WatchLine};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::Access;
 
-/// A watch is reopened when it stays silent for this many checks while the cluster moves on. The
+/// A watch is in doubt when it stays silent for this many checks while the cluster moves on. The
 /// changes may all be under other prefixes, but a dead connection looks just the same.
 const SUSPECT_CHECKS: u32 = 3;
 /// Beyond this many revisions, reading the prefix again is cheaper than replaying history.
 const MAX_REPLAY: i64 = 10_000;
+/// Up to this size, having etcd look through the prefix is cheaper than replaying history.
+const SMALL_PREFIX_BYTES: usize = 8 << 20;
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Replica {
@@ -28,6 +33,10 @@ pub(super) struct Replica {
     pub mirror: RwLock<Mirror>,
     /// Why etcd, though it answers, will not let us follow the prefix.
     refusal: Mutex<Option<String>>,
+    /// The cluster lost revisions that we had seen, and the prefix has not been read since.
+    went_back: AtomicBool,
+    /// Signalled when the thread has moved the mirror on.
+    progress: (Mutex<()>, Condvar),
 }
 
 enum Next {
@@ -38,8 +47,15 @@ enum Next {
 impl Replica {
     pub fn load(client: Client, layout: Layout, access: Access) -> Result<Replica> {
         let mirror = RwLock::new(Mirror::new(layout.clone(), access));
-        let replica = Replica { client, layout, mirror, refusal: Mutex::new(None) };
-        replica.reload()?;
+        let replica = Replica {
+            client,
+            layout,
+            mirror,
+            refusal: Mutex::new(None),
+            went_back: false.into(),
+            progress: Default::default(),
+        };
+        replica.reload().map_err(|error| replica.client.advised(error))?;
         replica.mirror.read().checked_version()?;
         Ok(replica)
     }
@@ -49,6 +65,19 @@ impl Replica {
         unknown_layout.or_else(|| self.client.trouble()).or_else(|| self.refusal.lock().clone())
     }
 
+    /// False if the mirror is not ready by the deadline.
+    pub fn await_mirror(&self, deadline: Instant, is_ready: impl Fn(&Mirror) -> bool) -> bool {
+        let (lock, moved) = &self.progress;
+        !moved.wait_while_until(&mut lock.lock(), |()| !is_ready(&self.mirror.read()), deadline).timed_out()
+    }
+
+    fn move_mirror(&self, change: impl FnOnce(&mut Mirror)) {
+        change(&mut self.mirror.write());
+        let (lock, moved) = &self.progress;
+        let _no_waiter_is_looking = lock.lock();
+        moved.notify_all();
+    }
+
     /// Runs until the client is closed.
     pub fn follow(&self) {
         let mut next = Next::Resume;
@@ -56,7 +85,7 @@ impl Replica {
             let started = Instant::now();
             let outcome = match next {
                 Next::Resume => self.watch(),
-                Next::Reload => self.reload().map(|()| Next::Resume),
+                Next::Reload => self.renew().map(|()| Next::Resume),
             };
             match outcome {
                 Ok(step) => next = step,
@@ -72,12 +101,46 @@ impl Replica {
         }
     }
 
+    /// Gets past history that cannot be replayed.
+    fn renew(&self) -> Result<()> {
+        if self.refusal.lock().is_none() && self.skip_if_unchanged()? { Ok(()) } else { self.reload() }
+    }
+
+    /// Moves the mirror to the cluster's revision if the prefix is still as the mirror has it: no
+    /// key is newer, and none is missing.
+    fn skip_if_unchanged(&self) -> Result<bool> {
+        let (everything, mirror) = (self.layout.everything(), self.mirror.read());
+        let (revision, seen, count) =
+            (mirror.revision(), mirror.latest_revision(), mirror.keys_in(&everything).count());
+        drop(mirror);
+        // A cluster that went back uses its revisions again, so they prove nothing from then on.
+        if self.went_back.load(Relaxed) {
+            return Ok(false);
+        }
+        // Without a read in it, etcd would answer from one member's own state.
+        let counting = || vec![json!({"request_range": everything.count()})];
+        let request = wire::transaction(vec![everything.not_written_after(revision)], counting(), counting());
+        let answer: Transaction = self.client.call_patiently("kv/txn", &request)?;
+        let is_unchanged = answer.succeeded && answer.count() == count as i64 && answer.header.revision >= seen;
+        if is_unchanged {
+            self.move_mirror(|mirror| mirror.advance(answer.header.revision));
+        }
+        Ok(is_unchanged)
+    }
+
+    fn is_small(&self) -> bool {
+        let mirror = self.mirror.read();
+        let sizes = mirror.keys_in(&self.layout.everything()).map(|known| known.key.len() + known.value.len());
+        sizes.sum::<usize>() <= SMALL_PREFIX_BYTES
+    }
+
     fn reload(&self) -> Result<()> {
         let seen = self.mirror.read().latest_revision();
-        let (found, revision) = self.client.read_all(&self.layout.everything())?;
+        let (found, revision) = pages::read_all(&self.client, &self.layout)?;
         // Every refusal leads here. It ends before the data shows, so nobody sees both.
         *self.refusal.lock() = None;
-        self.mirror.write().reload(found, revision, revision < seen);
+        let went_back = self.went_back.swap(false, Relaxed) || revision < seen;
+        self.move_mirror(|mirror| mirror.reload(found, revision, went_back));
         Ok(())
     }
 
@@ -86,8 +149,13 @@ impl Replica {
         let seen = self.mirror.read().latest_revision();
         let mut request = Span::key(&self.layout.version_key()).request();
         request["revision"] = revision.to_string().into();
-        let answer: Range = self.client.call("kv/range", &request, &mut self.client.effort())?;
+        let answer: Range = match self.client.call("kv/range", &request, &mut self.client.effort()) {
+            // It is either compacted or in the future, and the second must not go unnoticed.
+            Err(error) if error.kind() == ErrorKind::Stale && revision != 0 => return self.check(0).and(Err(error)),
+            answer => answer?,
+        };
         if answer.header.revision < seen {
+            self.went_back.store(true, Relaxed);
             return Err(ErrorKind::Stale.into());
         }
         Ok(answer.header.revision)
@@ -109,6 +177,9 @@ impl Replica {
             match lines.by_ref().take(room).read_until(b'\n', &mut line) {
                 Err(error) if is_silence(&error) => {
                     suspect_checks += u32::from(!line.is_empty() || self.check(0)? > accounted_for);
+                    if suspect_checks == SUSPECT_CHECKS && self.is_small() && self.skip_if_unchanged()? {
+                        (accounted_for, suspect_checks) = (self.mirror.read().revision(), 0);
+                    }
                     continue;
                 }
                 Ok(_) if line.len() as u64 == MAX_ANSWER_BYTES => return Ok(Next::Reload),
@@ -125,9 +196,12 @@ impl Replica {
             if watched.canceled {
                 return Ok(Next::Reload);
             }
-            let mut mirror = self.mirror.write();
-            mirror.follow(watched.events);
-            (accounted_for, suspect_checks) = (accounted_for.max(mirror.revision()), 0);
+            if watched.events.is_empty() && !watched.created {
+                self.move_mirror(|mirror| mirror.advance(watched.header.revision));
+            } else {
+                self.move_mirror(|mirror| mirror.follow(watched.events));
+            }
+            (accounted_for, suspect_checks) = (accounted_for.max(self.mirror.read().revision()), 0);
         }
         Ok(Next::Resume)
     }

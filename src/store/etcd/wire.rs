@@ -25,6 +25,11 @@ impl Span {
         Span { start: [folder, b"/"].concat(), end: [folder, &[b'/' + 1]].concat() }
     }
 
+    /// Every key that a path can name: a longer run of the last byte is too long for a name.
+    pub fn all() -> Span {
+        Span { start: vec![0], end: vec![u8::MAX; 256] }
+    }
+
     pub fn contains(&self, key: &[u8]) -> bool {
         self.start.as_slice() <= key && key < self.end.as_slice()
     }
@@ -47,6 +52,15 @@ impl Span {
         self.compare("LESS", revision.saturating_add(1))
     }
 
+    /// Holds when there is a key, and each has this value.
+    pub fn holds_only(&self, value: &[u8]) -> Value {
+        let mut compare = self.request();
+        compare["target"] = "VALUE".into();
+        compare["result"] = "EQUAL".into();
+        compare["value"] = STANDARD.encode(value).into();
+        compare
+    }
+
     fn compare(&self, result: &str, revision: i64) -> Value {
         let mut compare = self.request();
         compare["target"] = "MOD".into();
@@ -59,6 +73,12 @@ impl Span {
         json!({"request_range": self.request()})
     }
 
+    pub fn count(&self) -> Value {
+        let mut request = self.request();
+        request["count_only"] = true.into();
+        request
+    }
+
     pub fn delete(&self) -> Value {
         json!({"request_delete_range": self.request()})
     }
@@ -68,8 +88,40 @@ pub(super) fn pair(key: &[u8], value: &[u8]) -> Value {
     json!({"key": STANDARD.encode(key), "value": STANDARD.encode(value)})
 }
 
-pub(super) fn put(key: &[u8], value: &[u8]) -> Value {
-    Value::from_iter([("request_put", pair(key, value))])
+#[derive(Clone)]
+pub(super) struct Put {
+    pub key: Vec<u8>,
+    pub value: Bytes,
+    pub lease: Lease,
+}
+
+/// The lease that a key has after a put. 0 stands for none.
+#[derive(Clone, Copy)]
+pub(super) enum Lease {
+    /// The one it has. Naming a lease would take the right to write all of its keys.
+    Kept(i64),
+    Given(i64),
+}
+
+impl Put {
+    pub fn lasting(key: Vec<u8>, value: impl Into<Bytes>) -> Put {
+        Put { key, value: value.into(), lease: Lease::Given(0) }
+    }
+
+    pub fn request(&self) -> Value {
+        let mut request = pair(&self.key, &self.value);
+        match self.lease {
+            Lease::Kept(_) => request["ignore_lease"] = true.into(),
+            Lease::Given(0) => {}
+            Lease::Given(lease) => request["lease"] = lease.to_string().into(),
+        }
+        Value::from_iter([("request_put", request)])
+    }
+
+    pub fn landed_at(self, mod_revision: i64) -> KeyValue {
+        let (Lease::Kept(lease) | Lease::Given(lease)) = self.lease;
+        KeyValue { key: self.key.into(), value: self.value, mod_revision, create_revision: 0, lease }
+    }
 }
 
 pub(super) fn transaction(compare: Vec<Value>, success: Vec<Value>, failure: Vec<Value>) -> Value {
@@ -93,9 +145,11 @@ pub(super) struct KeyValue {
     /// 0 for our own writes, until etcd has shown them to us.
     #[serde(default, deserialize_with = "number")]
     pub create_revision: i64,
+    #[serde(default, deserialize_with = "number")]
+    pub lease: i64,
 }
 
-/// The answer to a range or a put.
+/// The answer to a range, or to a request of which only the header matters.
 #[derive(Deserialize)]
 pub(super) struct Range {
     pub header: Header,
@@ -103,6 +157,8 @@ pub(super) struct Range {
     pub kvs: Vec<KeyValue>,
     #[serde(default)]
     pub more: bool,
+    #[serde(default, deserialize_with = "number")]
+    pub count: i64,
 }
 
 #[derive(Deserialize)]
@@ -120,6 +176,11 @@ struct Operation {
 }
 
 impl Transaction {
+    /// How many keys its reads counted.
+    pub fn count(&self) -> i64 {
+        self.responses.iter().filter_map(|response| response.response_range.as_ref()).map(|range| range.count).sum()
+    }
+
     /// What all of its reads found.
     pub fn found(self) -> Vec<KeyValue> {
         self.responses.into_iter().filter_map(|response| response.response_range).flat_map(|range| range.kvs).collect()
@@ -131,6 +192,23 @@ pub(super) struct Token {
     pub token: String,
 }
 
+#[derive(Deserialize)]
+pub(super) struct Granted {
+    #[serde(rename = "ID", deserialize_with = "number")]
+    pub id: i64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Renewal {
+    pub result: Renewed,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Renewed {
+    #[serde(default, rename = "TTL", deserialize_with = "number")]
+    pub seconds_left: i64,
+}
+
 /// One line of a watch. A line without a result reports an error, and is the last.
 #[derive(Deserialize)]
 pub(super) struct WatchLine {
@@ -140,6 +218,8 @@ pub(super) struct WatchLine {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct Watched {
+    pub header: Header,
+    pub created: bool,
     pub canceled: bool,
     pub cancel_reason: String,
     pub events: Vec<Change>,
