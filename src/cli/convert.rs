@@ -84,16 +84,17 @@ fn note(file: &Path, text: &str) {
 }
 
 /// The content, and the widest mode that a copy of it should have.
-fn read(path: &Path) -> Result<(Bytes, u32)> {
+pub(super) fn read(path: &Path) -> Result<(Bytes, u32)> {
+    let mut bytes = Vec::new();
     let (source, mode): (Box<dyn Read>, u32) = if is_standard(path) {
         (Box::new(io::stdin()), 0o666)
     } else {
         let file = File::open(path)?;
         let metadata = file.metadata()?;
         limits::check_size(metadata.len())?;
+        bytes.reserve_exact(metadata.len() as usize);
         (Box::new(file), if metadata.is_file() { metadata.mode() & 0o666 | 0o600 } else { 0o666 })
     };
-    let mut bytes = Vec::new();
     source.take(limits::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     limits::check_size(bytes.len() as u64)?;
     Ok((bytes.into(), mode))
@@ -178,7 +179,7 @@ fn first_change(value: &Value, read_back: &Value) -> Option<Error> {
 
 /// Not the store's commit protocol, whose lock file would become a key if `path` is in a mount.
 /// A new file gets `new_mode` less the umask, and an old one keeps its mode; neither exceeds `widest`.
-fn write(path: &Path, bytes: &[u8], new_mode: u32, widest: u32) -> Result<()> {
+pub(super) fn write(path: &Path, bytes: &[u8], new_mode: u32, widest: u32) -> Result<()> {
     if is_standard(path) {
         let mut stdout = io::stdout().lock();
         return Ok(stdout.write_all(bytes).and_then(|()| stdout.flush())?);

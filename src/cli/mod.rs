@@ -4,6 +4,7 @@
 pub mod consume;
 pub mod convert;
 mod daemon;
+mod direct;
 pub mod formats;
 mod generate;
 mod logging;
@@ -30,8 +31,9 @@ Examples:
   vi /mnt/app/config.yaml                   edits it as YAML, whatever its format
   persistfs status /mnt/app
   persistfs unmount /mnt/app
+  persistfs set config.yaml port=9090       the same change, without a mount
 
-Exit codes: 0 success, 1 failure, 2 wrong arguments.";
+Exit codes: 0 success, 1 failure, 2 wrong arguments. `persistfs get --help` lists those of the key commands.";
 
 /// Mounts a folder of state files as directories of keys, converted views and log queues
 #[derive(Parser)]
@@ -56,6 +58,8 @@ enum Command {
     /// Give a log's unread lines to a command, and acknowledge those that it accepts
     #[command(after_help = "Example:\n  persistfs consume /mnt/app/events.log billing --follow -- ./bill")]
     Consume(consume::ConsumeArgs),
+    #[command(flatten)]
+    Direct(direct::Command),
     /// Convert a file to another format; needs no mount
     #[command(
         after_help = "Examples:\n  persistfs convert state.dumper state.yaml\n  persistfs convert --to json cart.phpser - | jq ."
@@ -91,6 +95,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Mount(args) => return mount::run(&args),
         Command::Status(args) => return status::run(&args),
         Command::Consume(args) => return consume::run(&args),
+        Command::Direct(command) => return direct::run(&command),
         Command::Unmount(args) => unmount::run(&args)?,
         Command::Rollback { hash } => unmount::rollback(&hash)?,
         Command::Convert { args, secrets } => with_deep_stack(|| convert::run(&args, &secrets.keyring()?))?,

@@ -107,7 +107,7 @@ fn parse_mode(text: &str) -> std::result::Result<u32, &'static str> {
 }
 
 /// A bare number is seconds.
-fn parse_time(text: &str) -> std::result::Result<Duration, &'static str> {
+pub(super) fn parse_time(text: &str) -> std::result::Result<Duration, &'static str> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let time = seconds.or_else(|| humantime::parse_duration(text).ok()).ok_or("give a time such as 0, 500ms or 10s")?;
     Ok(time.min(Duration::from_secs(u32::MAX.into())))

@@ -16,6 +16,8 @@ const TABLE: &str = "/proc/self/mountinfo";
 pub struct Mounted {
     pub point: PathBuf,
     pub kind: String,
+    /// For a mount of ours, its store.
+    pub source: PathBuf,
     /// Tells one filesystem from a later one at the same point.
     device: Vec<u8>,
 }
@@ -44,18 +46,22 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
-/// The topmost mount that holds `path`, which must be resolved.
-pub fn holding(path: &Path) -> Result<Option<Mounted>> {
+pub fn all() -> Result<Vec<Mounted>> {
     let table = std::fs::read(TABLE).in_file(TABLE).map_err(|error| error.with_advice("mount /proc"))?;
     let mounts = table.split(|byte| *byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|byte| *byte == b' ');
-        Some(Mounted {
-            device: fields.nth(2)?.to_vec(),
-            point: unescape(fields.nth(1)?),
-            kind: String::from_utf8_lossy(fields.skip_while(|field| field != b"-").nth(1)?).into_owned(),
-        })
+        let (device, point) = (fields.nth(2)?.to_vec(), unescape(fields.nth(1)?));
+        let mut fields = fields.skip_while(|field| field != b"-");
+        let kind = String::from_utf8_lossy(fields.nth(1)?).into_owned();
+        Some(Mounted { device, point, kind, source: unescape(fields.next()?) })
     });
-    Ok(mounts.filter(|mount| path.starts_with(&mount.point)).max_by_key(|mount| mount.point.as_os_str().len()))
+    Ok(mounts.collect())
+}
+
+/// The topmost mount that holds `path`, which must be resolved.
+pub fn holding(path: &Path) -> Result<Option<Mounted>> {
+    let holders = all()?.into_iter().filter(|mount| path.starts_with(&mount.point));
+    Ok(holders.max_by_key(|mount| mount.point.as_os_str().len()))
 }
 
 /// The persistfs mount that holds `path`.

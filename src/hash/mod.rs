@@ -22,6 +22,7 @@ mod view;
 mod view_cache;
 
 pub use hashes::Hashes;
+pub(crate) use journal::journaled_file;
 pub use journal::record_file;
 pub use journal::replay_journal;
 pub use reports::{Report, Reports};

@@ -144,9 +144,15 @@ impl Hash {
             // The view could not be read, so the save was not an edit of it.
             Err(_) => saved,
         };
+        if format.has_classes() { Ok(edited) } else { self.with_objects(edited) }
+    }
+
+    /// Turns the `__CLASS__` maps of a format without objects into objects, if the file's format has
+    /// them and the file does not use that key as data.
+    pub(crate) fn with_objects(&self, edited: Value) -> Result<Value> {
         let stored_format =
             self.loaded_state()?.contents.as_ref().and_then(|contents| contents.base.document.payload_format());
-        let makes_objects = stored_format.unwrap_or(self.codec.format).has_classes() && !format.has_classes();
+        let makes_objects = stored_format.unwrap_or(self.codec.format).has_classes();
         if makes_objects && has_class_key(&edited) && !self.read(has_class_key).unwrap_or(false) {
             return Ok(unwrap_objects(&edited));
         }

@@ -14,6 +14,11 @@ pub trait LazySource: Any + Send + Sync {
     fn is_spelled_like(&self, span: Range<usize>, other: &dyn Any, other_span: Range<usize>) -> bool;
     fn entries(self: Arc<Self>, span: Range<usize>) -> Vec<(Text, Value)>;
     fn items(self: Arc<Self>, span: Range<usize>) -> Vec<Value>;
+
+    /// One of `entries`, for a source that can find it without building the others.
+    fn entry(self: Arc<Self>, span: Range<usize>, key: &str) -> Option<Value> {
+        self.entries(span).into_iter().rfind(|(own, _)| own == key).map(|(_, value)| value)
+    }
 }
 
 pub(super) trait Content: Clone + Default {
@@ -47,6 +52,11 @@ impl<T: Content> Shared<T> {
 
     pub fn if_read(&self) -> Option<&T> {
         self.0.content.get().map(Box::as_ref)
+    }
+
+    /// Where the content is to come from, while it has not been read.
+    pub fn if_unread(&self) -> Option<(Arc<dyn LazySource>, Range<usize>)> {
+        self.0.origin.clone().filter(|_| self.0.content.get().is_none())
     }
 
     pub fn get_mut(&mut self) -> &mut T {

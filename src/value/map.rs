@@ -111,6 +111,11 @@ impl Map {
         entries.slots[entries.slot_of(key)?].as_ref().map(|(_, value)| value)
     }
 
+    /// As `get`, for a single look: a map that has not been read stays so.
+    pub fn peek(&self, key: &str) -> Option<Value> {
+        self.0.if_unread().map_or_else(|| self.get(key).cloned(), |(source, span)| source.entry(span, key))
+    }
+
     pub fn get_mut(&mut self, key: &str) -> Option<&mut Value> {
         let slot = self.0.get().slot_of(key)?;
         self.0.get_mut().slots[slot].as_mut().map(|(_, value)| value)

@@ -53,6 +53,14 @@ impl Value {
         }
     }
 
+    /// As `child`, for a single look, which in a large map costs far less than reading it.
+    pub fn peek(&self, step: &Step) -> Option<Value> {
+        match (self, step) {
+            (Self::Map(map), Step::Key(key)) => map.peek(key),
+            _ => self.child(step).cloned(),
+        }
+    }
+
     pub fn at(&self, path: &[Step]) -> Option<&Value> {
         path.iter().try_fold(self, Self::child)
     }

@@ -6,6 +6,7 @@ mod cluster;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod commands;
 mod documents;
 mod etcd;
 mod growth;
@@ -15,12 +16,13 @@ mod measure;
 mod small;
 mod writers;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
     ("writers", writers::synced_writes),
     ("large", large::one_key),
+    ("commands", commands::get_and_set),
     ("views", large::views),
     ("logs", logs::reading),
     ("store", small::many_files),

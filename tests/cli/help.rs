@@ -2,7 +2,9 @@
 
 use crate::sandbox::{Sandbox, assert_has};
 
-const COMMANDS: [&str; 7] = ["mount", "unmount", "status", "rollback", "consume", "convert", "generate"];
+const COMMANDS: &[&str] = &[
+    "mount", "unmount", "status", "rollback", "consume", "get", "set", "del", "unpack", "pack", "convert", "generate",
+];
 
 /// The long flags that a command's help lists, without their dashes.
 pub fn flags(sandbox: &Sandbox, command: &str) -> Vec<String> {
@@ -14,7 +16,7 @@ pub fn flags(sandbox: &Sandbox, command: &str) -> Vec<String> {
 fn every_command_has_help_with_an_example() {
     let sandbox = Sandbox::new(&[]);
     let top = sandbox.sh("persistfs --help");
-    assert_has(&top, &COMMANDS);
+    assert_has(&top, COMMANDS);
     assert_has(&top, &["Examples:", "Exit codes:"]);
     for command in COMMANDS {
         let help = sandbox.sh(&format!("persistfs {command} --help"));

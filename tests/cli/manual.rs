@@ -35,3 +35,8 @@ fn the_readme() {
 fn the_recipes() {
     check_examples(include_str!("../../docs/recipes.md"));
 }
+
+#[test]
+fn the_commands() {
+    check_examples(include_str!("../../docs/commands.md"));
+}

@@ -3,6 +3,7 @@
 mod access;
 #[path = "../support/etcd.rs"]
 mod cluster;
+mod commands;
 mod files;
 mod holds;
 mod lost_replies;

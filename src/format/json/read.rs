@@ -5,7 +5,7 @@ use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::index::{Index, Node};
+use super::index::{Entry, Index, Node, hash_key};
 use super::scan::{Next, Scanner};
 use crate::error::{Error, Result};
 use crate::format::text::DecodedText;
@@ -66,6 +66,15 @@ impl LazySource for Source {
 
     fn entries(self: Arc<Self>, span: Range<usize>) -> Vec<(Text, Value)> {
         self.children(span, |start, value| (self.scanner().string(start).expect(VALIDATED).0.into(), value))
+    }
+
+    fn entry(self: Arc<Self>, span: Range<usize>, key: &str) -> Option<Value> {
+        let (open, key_hash) = (span.start, hash_key(key));
+        let index = Node { span, index: self.index.clone() }.index_in(self.text.as_str()).expect(VALIDATED);
+        let has_key = |entry: &Entry| {
+            entry.key_hash == key_hash && self.scanner().string(entry.span(open).start).expect(VALIDATED).0 == key
+        };
+        Some(lazy_value(&self.text, index.child(open, index.entries.iter().rposition(has_key)?)))
     }
 
     fn items(self: Arc<Self>, span: Range<usize>) -> Vec<Value> {

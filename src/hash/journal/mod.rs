@@ -186,6 +186,14 @@ fn replay(records: &[Record], keyring: &Keyring) -> Result<(Codec, Contents)> {
     Ok((codec, contents))
 }
 
+/// The path in the store of the file whose changes a journal with these bytes holds.
+pub(crate) fn journaled_file(journal: &[u8]) -> Option<PathBuf> {
+    match RecordFile::parse(journal).ok()?.0.first()? {
+        Record::Base { file, .. } => Some(OsStr::from_bytes(file).into()),
+        _ => None,
+    }
+}
+
 /// The file that recovering a journal with these bytes would commit. It touches no file, so it can be fuzzed.
 pub fn replay_journal(journal: &[u8], keyring: &Keyring) -> Result<(Codec, Arc<dyn Document>)> {
     let (codec, contents) = replay(&RecordFile::parse(journal)?.0, keyring)?;
