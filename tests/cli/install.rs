@@ -51,6 +51,19 @@ fn the_package_installs_mounts_and_is_removed() {
 }
 
 #[test]
+fn the_package_names_its_builder_as_maintainer() {
+    // The binary does not matter here, and a small one is packed in no time.
+    let script = r#"mkdir clone; cp -r "$PROJECT"/{scripts,packaging,docs,README.md,LICENSE} clone; git init -q clone
+        unset DEBFULLNAME DEBEMAIL EMAIL GIT_AUTHOR_{NAME,EMAIL}; export GIT_CONFIG_{GLOBAL,SYSTEM}=/dev/null
+        echo 'int puts(const char *); int main() { puts("persistfs 1"); }' | cc -xc -o small -
+        maintainer() { dpkg-deb -f $(env "$@" CARGO_TARGET_DIR=$ROOT PERSISTFS_BINARY=$ROOT/small clone/scripts/package) Maintainer; }
+        [ "$(maintainer 2> said)" = "root <root@$(uname -n)>" ]; grep -c DEBEMAIL said
+        git -C clone config user.name 'R&D / Builds'; git -C clone config user.email git@example.org; maintainer
+        maintainer DEBEMAIL='Packaging Team <deb@example.org>'"#;
+    assert_eq!(Sandbox::new(&[]).sh(script), "1\nR&D / Builds <git@example.org>\nPackaging Team <deb@example.org>\n");
+}
+
+#[test]
 fn the_demo_runs_twice_for_an_ordinary_user_and_what_it_suggests_works() {
     let sandbox = Sandbox::new(&[]);
     let demo = "as_nobody env TMPDIR=$ROOT/tmp PERSISTFS_BINARY=$ROOT/.bin/persistfs";
