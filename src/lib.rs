@@ -14,6 +14,7 @@ pub mod memory;
 #[cfg(feature = "etcd")]
 mod network;
 pub mod requester;
+pub mod schema;
 pub mod store;
 pub mod value;
 pub mod vfs;

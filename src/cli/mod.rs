@@ -11,6 +11,7 @@ mod logging;
 mod mount;
 mod mount_options;
 mod mount_table;
+mod schemas;
 mod secrets;
 mod status;
 mod unmount;

@@ -15,6 +15,7 @@ use signal_hook::iterator::Signals;
 use super::daemon::{self, Role, Starter};
 use super::logging;
 use super::mount_table::{self, Mounted};
+use super::schemas::SchemaArgs;
 use super::secrets::SecretArgs;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::Codec;
@@ -82,6 +83,8 @@ pub struct MountArgs {
     /// Only check the arguments, for `mount --fake`
     #[arg(long, hide = true)]
     fake: bool,
+    #[command(flatten)]
+    schemas: SchemaArgs,
     #[command(flatten)]
     secrets: SecretArgs,
     #[command(flatten, next_help_heading = "etcd")]
@@ -224,6 +227,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
             read_only: args.read_only,
             lock_timeout: args.lock_timeout,
             keyring: args.secrets.keyring()?,
+            schemas: args.schemas.load()?,
         },
         only: None,
         new_format: args.format.clone(),

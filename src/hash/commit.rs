@@ -124,7 +124,12 @@ impl Hash {
             if state.uncommitted() == 0 || error.kind() == ErrorKind::Os(libc::EINTR) {
                 return outcome;
             }
-            let is_news = state.commit_failure.replace(error.clone()).is_none_or(|known| known.kind() != error.kind());
+            // Staged changes can be refused for one reason after another, as they are put right.
+            let is_known = |known: Error| {
+                known.kind() == error.kind()
+                    && (error.kind() != ErrorKind::Invalid || known.to_string() == error.to_string())
+            };
+            let is_news = !state.commit_failure.replace(error.clone()).is_some_and(is_known);
             let owner = state.meta.access.uid;
             drop(state);
             if is_news {
@@ -198,7 +203,8 @@ impl Hash {
             if shown.iter().zip(&now.contents).any(|(shown, next)| self.moves_a_cursor(shown, &next.current)) {
                 break;
             }
-            verdicts.push(change(&now).map(|contents| (now.contents, now.fault) = (Some(contents), None)));
+            let changed = change(&now).and_then(|contents| self.check_change(&now, contents));
+            verdicts.push(changed.map(|contents| (now.contents, now.fault) = (Some(contents), None)));
         }
         now.contents.filter(|_| verdicts.iter().any(Result::is_ok))
     }
@@ -236,10 +242,11 @@ impl Hash {
 
     fn replace_file(&self, writer: &mut Writer, contents: &Contents) -> Attempt {
         let started = Instant::now();
-        let version = match contents.render() {
-            Ok(version) => version,
-            Err(error) => return Attempt::Refused(error),
-        };
+        let version =
+            match contents.render().and_then(|version| self.check_commit(writer, &version.value).map(|()| version)) {
+                Ok(version) => version,
+                Err(error) => return Attempt::Refused(error),
+            };
         let state = self.state.lock();
         let (path, old, access) = (state.path.clone(), state.stored.clone(), state.meta.access);
         drop(state);

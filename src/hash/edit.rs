@@ -101,7 +101,8 @@ impl Hash {
 
     /// After a failed commit, changes go straight to the file again, so that their callers hear of it.
     fn may_journal(&self) -> bool {
-        self.services.journals.is_some() && !self.is_secret() && self.state.lock().commit_failure.is_none()
+        let is_allowed = self.services.journals.is_some() && !self.is_secret() && self.schema().is_empty();
+        is_allowed && self.state.lock().commit_failure.is_none()
     }
 
     fn write_journal(&self, writer: &mut Writer, ops: &[Op]) -> Result<()> {

@@ -126,7 +126,7 @@ impl Hashes {
     /// Makes a new file, at once in every commit mode, if `text` parses.
     pub fn create(&self, path: &Path, codec: &Codec, text: &Bytes, access: Access) -> Result<Arc<Hash>> {
         let Services { store, settings, .. } = &*self.services;
-        codec.open(text.clone(), &settings.keyring)?;
+        self.check_new_file(path, codec, text)?;
         let lock = store.lock(path, settings.lock_timeout)?;
         let exists = || {
             Error::new(ErrorKind::Exists, "another writer made this file meanwhile; save again to replace it")
@@ -135,6 +135,11 @@ impl Hashes {
         store.replace(path, Expected::Absent(access), text, None)?.ok_or_else(exists)?;
         drop(lock);
         self.open(path, codec).inspect(|hash| _ = hash.made_here.set(Instant::now()))
+    }
+
+    /// Whether `text` may become a hash at `path`: it parses, and satisfies the schema.
+    pub fn check_new_file(&self, path: &Path, codec: &Codec, text: &Bytes) -> Result<()> {
+        self.services.check_new_file(path, codec, text)
     }
 
     /// Removes a hash's file if `may_go` accepts its value.
@@ -147,6 +152,7 @@ impl Hashes {
 
     pub fn rename(&self, hash: &Arc<Hash>, to: &Path) -> Result<()> {
         let from = hash.path();
+        self.check_rename(&from, to)?;
         hash.rename(to)?;
         let mut open = self.open.lock();
         open.remove(&from);
@@ -156,6 +162,7 @@ impl Hashes {
 
     /// Renames a folder, and the open hashes in it.
     pub fn rename_folder(&self, from: &Path, to: &Path) -> Result<()> {
+        self.check_rename(from, to)?;
         let mut hashes = self.under(from);
         hashes.sort_by_key(|hash| hash.id);
         hashes.iter().try_for_each(|hash| hash.commit_journal())?;
@@ -175,6 +182,16 @@ impl Hashes {
             open.insert(path.clone(), hash.clone());
         }
         Ok(())
+    }
+
+    fn check_rename(&self, from: &Path, to: &Path) -> Result<()> {
+        if self.services.settings.schemas.is_empty() {
+            return Ok(());
+        }
+        self.commit_journals(from)?;
+        let by_name = |path: &Path| Some(Codec::split_name(path.file_name()?.to_str()?)?.1);
+        let codec_of = |path: &Path| self.get(path).map(|hash| hash.codec.clone()).or_else(|| by_name(path));
+        self.services.check_rename(from, to, &codec_of)
     }
 
     /// Has a hash take in an outside change, in the background.
@@ -268,6 +285,7 @@ impl Hashes {
 
     /// Gives back the memory of hashes that have not been used for a while.
     pub fn drop_idle(&self) {
+        self.services.settings.schemas.forget_values();
         for hash in self.under(Path::new("")) {
             hash.unload_if_idle(|meta, last_used| meta.size >= UNLOAD_BYTES && last_used.elapsed() >= IDLE_TIME);
         }

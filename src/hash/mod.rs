@@ -2,7 +2,7 @@
 //! `CommitMode` says; `Hashes` keeps one per file and looks after them in the background. `vfs`
 //! learns of changes as an `Observer`. Nothing here knows of inodes.
 //!
-//! Each file builds only on those before it: `state`, `load`, `commit`, `edit`, `view`, `hashes`.
+//! Each file builds only on those before it: `state`, `load`, `guard`, `commit`, `edit`, `view`, `hashes`.
 //!
 //! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, `state`. Readers need only
 //! `state`, which is never held across I/O.
@@ -10,6 +10,7 @@
 mod commit;
 mod contents;
 mod edit;
+mod guard;
 mod hashes;
 mod journal;
 mod load;

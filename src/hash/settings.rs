@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::format::Keyring;
+use crate::schema::Schemas;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -32,4 +33,5 @@ pub struct Settings {
     pub read_only: bool,
     pub lock_timeout: Duration,
     pub keyring: Keyring,
+    pub schemas: Schemas,
 }

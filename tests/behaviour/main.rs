@@ -23,6 +23,7 @@ mod encodings;
 mod folders;
 mod keys;
 mod real_input;
+mod schemas;
 mod scratch_files;
 mod site;
 mod trees;

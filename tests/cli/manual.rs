@@ -40,3 +40,8 @@ fn the_recipes() {
 fn the_commands() {
     check_examples(include_str!("../../docs/commands.md"));
 }
+
+#[test]
+fn the_page_on_schemas() {
+    check_examples(include_str!("../../docs/schemas.md"));
+}

@@ -104,7 +104,7 @@ fn recovered(image: &Image, store: &Path) -> (usize, u64) {
     }
     item_count(&parsed(store.join("app.json")));
     let (keyring, lock_timeout) = (Default::default(), Duration::ZERO);
-    let settings = Settings { commit: CommitMode::Auto, read_only: false, lock_timeout, keyring };
+    let settings = Settings { commit: CommitMode::Auto, lock_timeout, keyring, ..Settings::default() };
     let reports = Arc::new(Reports::new(None));
     Hashes::new(Arc::new(LocalStore::new(store.into(), false, true)), settings, reports.clone()).recover(|_| true);
     assert_eq!(reports.visible_to(0).iter().map(|report| report.text()).find(|text| !text.contains("warning")), None);

@@ -1,0 +1,153 @@
+//! `--schema`: every route to a hash is guarded, and a file that is invalid already can be repaired.
+
+use crate::site::{APP, Site, Store};
+use crate::support::corpus;
+use crate::support::mount::Mount;
+
+on_both_stores!(every_route_is_guarded, manual_mode_checks_at_fsync, an_invalid_file_may_get_no_new_violation);
+
+const SCHEMA: &str = "
+required: [port, db]
+additionalProperties: false
+properties:
+  port: {type: integer, maximum: 65535}
+  name: {type: string}
+  zip: {type: string, pattern: '^[0-9]{5}$'}
+  ratio: {type: number}
+  level: {enum: ['1', '2']}
+  limit: {oneOf: [{type: string}, {type: integer, maximum: 9}]}
+  hosts: {type: array, minItems: 2, items: {type: string}}
+  ports: {type: array, items: {type: integer}}
+  db: {$ref: '#/$defs/db'}
+$defs:
+  db:
+    required: [host]
+    dependentRequired: {user: [password]}
+    properties: {pool: {type: integer, minimum: 1}}
+";
+
+fn guarded(store: Store, schema: &str, files: &[(&str, &str)], flags: &[&str]) -> Site {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, schema).unwrap();
+    store.mount(files, &[flags, &["--schema", &format!("app*={}", file.path().display())]].concat())
+}
+
+#[track_caller]
+fn refuses(mount: &Mount, script: &str, reason: &[&str]) {
+    let said = mount.sh_fails(script);
+    // mv has words of its own for EINVAL.
+    assert!(said.contains("Invalid argument") || said.contains("subdirectory of itself"), "{script}\n{said}");
+    let errors = mount.errors();
+    let last = errors.lines().last().unwrap_or_default();
+    assert!(reason.iter().all(|words| last.contains(words)), "{script}\n{last}");
+}
+
+fn every_route_is_guarded(store: Store) {
+    let files = [("app.yaml", APP), ("free.json", r#"{"port": 70000}"#), ("other.json", "{}")];
+    let site = guarded(store, SCHEMA, &files, &[]);
+    let too_large = ["key port: ", "\"maximum\"", "65535"];
+    for (script, reason) in [
+        ("/bin/echo 70000 > mnt/app/port", &too_large[..]),
+        ("/bin/echo 1e999999999 > mnt/app/port", &too_large),
+        ("sed -i s/8080/70000/ mnt/app.yaml", &too_large),
+        ("jq '.port = 70000' mnt/app.json > new; cp new mnt/app.json", &too_large),
+        ("mv mnt/free/port mnt/app/port", &too_large),
+        ("/bin/echo pool = 0 >> mnt/app.toml.new; cp mnt/app.toml.new mnt/app/db.toml", &["key db", "and 1 more"]),
+        ("/bin/echo 1 > mnt/app/prot", &["\"additionalProperties\"", "\"prot\" is not allowed"]),
+        ("mkdir mnt/app/name2", &["\"name2\" is not allowed"]),
+        ("rm mnt/app/db/host", &["key db: ", "\"required\"", "\"host\" is missing"]),
+        ("mv mnt/app/port mnt/app/ratio", &["\"port\" is missing"]),
+        ("setfattr -n user.type -v string mnt/app/port", &["key port: ", "\"type\""]),
+        ("mkdir mnt/app2", &["app2.json", "is missing"]),
+        ("cp mnt/free.json mnt/app3.json", &["app3.json", "\"db\" is missing"]),
+        ("mv mnt/free mnt/app4", &["app4.json", "\"db\" is missing"]),
+    ] {
+        refuses(&site, script, reason);
+    }
+    assert_eq!((site.changes("app.yaml"), site.changes("free.json"), site.changes("other.json")), (0, 0, 0));
+    assert!(!site.files().contains("app2") && !site.errors().contains("70000"));
+    assert_eq!(site.sh("echo 443 > mnt/app/port; cp mnt/app.yaml mnt/app5.yaml; cat mnt/app5/port"), "443\n");
+}
+
+fn manual_mode_checks_at_fsync(store: Store) {
+    let site = guarded(store, SCHEMA, &[("app.yaml", APP)], &["--commit", "manual"]);
+    site.sh("/bin/echo admin > mnt/app/db/user; /bin/echo 70000 > mnt/app/port");
+    refuses(&site, "sync mnt/app", &["and 1 more"]);
+    site.sh("/bin/echo 81 > mnt/app/port");
+    refuses(&site, "sync mnt/app", &["key db: ", "\"password\" is missing"]);
+    assert_eq!(site.stored("app.yaml"), APP);
+    site.sh("/bin/echo secret > mnt/app/db/password; sync mnt/app; persistfs status mnt > /dev/null");
+    assert_eq!(site.changes("app.yaml"), 1);
+}
+
+fn an_invalid_file_may_get_no_new_violation(store: Store) {
+    let invalid = r#"{"port": 70000, "old": 1, "older": 2, "hosts": ["a", "b", 3, "d"]}"#;
+    let site = guarded(store, SCHEMA, &[("app.json", invalid)], &[]);
+    site.sh("/bin/echo web > mnt/app/name; rm mnt/app/old mnt/app/hosts/0");
+    refuses(&site, "/bin/echo 80000 > mnt/app/port", &["key port: "]);
+    refuses(&site, "/bin/echo 1 > mnt/app/new", &["\"new\" is not allowed"]);
+    refuses(
+        &site,
+        "setfattr -n user.type -v integer mnt/app/hosts/2; echo 3 > mnt/app/hosts/3
+        setfattr -n user.type -v integer mnt/app/hosts/3",
+        &["key hosts/3: "],
+    );
+    site.sh(r#"jq '.hosts = ["new"] + .hosts' mnt/app.json > new; cp new mnt/app.json; /bin/echo 80 > mnt/app/port"#);
+    refuses(&site, "/bin/echo 70000 > mnt/app/port", &["key port: "]);
+    assert_eq!(site.json("app"), r#"{"port":80,"older":2,"hosts":["new","b",3,"3"],"name":"web"}"#);
+}
+
+#[test]
+fn a_change_that_an_alias_spreads_is_judged_where_it_arrives_even_in_a_burst() {
+    let text = "name: x\ndb: {host: h, pool: &shared 5}\nport: *shared\n";
+    let site = guarded(Store::Local, SCHEMA, &[("app.yaml", text)], &[]);
+    let script = "for n in {1..200}; do echo $n > mnt/app/db/pool; done; /bin/echo 70000 > mnt/app/db/pool";
+    refuses(&site, script, &["key port: ", "\"maximum\""]);
+    assert_eq!(site.stored("app.yaml"), text.replace('5', "200"));
+}
+
+#[test]
+fn all_schemas_that_match_apply_and_references_stay_on_this_machine() {
+    let mut mount = Mount::unmounted(&[("live/app.json", "{}"), ("draft/app.json", r#"{"b": 9}"#)]);
+    mount.put("../my schemas/a.json", r#"{"properties": {"a": {"$ref": "parts/small.yaml"}}}"#);
+    mount.put("../my schemas/parts/small.yaml", "maximum: 1");
+    let url = "http://schemas.invalid/v1/tiny.json";
+    mount.put("../my schemas/b.json", format!(r#"{{"properties": {{"b": {{"$ref": "{url}"}}}}}}"#));
+    mount.put("../bad.json", r#"{"properties": {"a": {"type": "text"}}}"#);
+    mount.put("../torn.json", "{");
+    for (file, words) in [
+        ("my schemas/b.json", format!("refers to {url}, and persistfs fetches nothing")),
+        ("bad.json", "bad.json: key properties/a/type: is not a usable JSON Schema".into()),
+        ("torn.json", "torn.json: line 1".into()),
+        ("absent.json", "absent.json: No such file".into()),
+    ] {
+        let said = mount.sh_fails(&format!("timeout 60 persistfs mount -f store mnt --schema '*={file}'"));
+        assert!(said.contains(&words), "{said}");
+    }
+    mount.put("../my schemas/tiny.json", r#"{"maximum": 2}"#);
+    let rule = |glob: &str, file: &str| format!("--schema={glob}={}/my schemas/{file}", mount.root.display());
+    let rules = [rule("app", "a.json"), rule("live*/*.json", "b.json")];
+    mount.start(&[&rules[0], &rules[1]]);
+    refuses(&mount, "/bin/echo 2 > mnt/live/app/a", &["of a.json", "maximum of 1"]);
+    refuses(&mount, "/bin/echo 3 > mnt/live/app/b", &["of b.json", "maximum of 2"]);
+    refuses(&mount, "mv mnt/draft mnt/live2", &["live2/app.json: key b: "]);
+    mount.sh("/bin/echo 2 > mnt/draft/app/b; mv mnt/draft mnt/live2");
+}
+
+#[test]
+fn the_public_schemas_of_package_json_and_github_workflows() {
+    let Some(schemas) = corpus("schemas", "json") else { return };
+    let rule = |glob: &str, file: &str| format!("--schema={glob}={}", schemas[0].with_file_name(file).display());
+    let workflow = "on: push\njobs:\n  test:\n    runs-on: ubuntu-latest\n    steps:\n      - run: make\n";
+    let mount = Mount::new(
+        &[("package.json", r#"{"name": "a", "version": "1.0.0", "prettier": {}}"#), ("workflows/ci.yml", workflow)],
+        &[&rule("package.json", "package.schema.json"), &rule("workflows/*.yml", "github-workflow.json")],
+    );
+    refuses(&mount, "/bin/echo Not A Name > mnt/package/type", &["key type: ", "\"enum\""]);
+    refuses(&mount, "/bin/echo wide > mnt/package/prettier/tabWidth", &["key prettier/tabWidth: ", "integer"]);
+    let job = "mnt/workflows/ci/jobs/test";
+    refuses(&mount, &format!("rm {job}/runs-on"), &["key jobs/test: ", "\"runs-on\" is missing"]);
+    refuses(&mount, &format!("/bin/echo 1 > {job}/steps/0/rnu"), &["key jobs/test/steps/0: ", "\"rnu\""]);
+    mount.sh(&format!("/bin/echo true > mnt/package/private; /bin/echo 30 > {job}/timeout-minutes"));
+    assert_eq!(mount.stored("workflows/ci.yml"), format!("{workflow}    timeout-minutes: 30\n"));
+}
