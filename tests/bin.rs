@@ -42,6 +42,7 @@ fn node_of(value: &Value) -> Node {
         Value::Map(map) => {
             Node::Map { class, entries: map.iter().map(|(key, value)| (key.to_string(), node_of(value))).collect() }
         }
+        Value::Tagged(_) => panic!("a .bin file has no tags"),
     }
 }
 

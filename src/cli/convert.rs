@@ -59,7 +59,11 @@ pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
     let mut converted = if is_same_format && args.classes != Classes::Objects {
         source.unlayered().unwrap_or_else(|| source.clone()).bytes().to_vec()
     } else {
-        let value = with_objects(source.value(), args.classes, from.format, to.format, output);
+        let value = to.format.with_known_tags(source.value());
+        if !value.is_identical(source.value()) {
+            note(output, &format!("{} has no tags, so those of the input are left out", to.format.name()));
+        }
+        let value = with_objects(&value, args.classes, from.format, to.format, output);
         encode(to.format, &value, keyring, output).in_file(output)?
     };
     for (position, layer) in to.layers.iter().enumerate() {

@@ -54,6 +54,11 @@ pub trait Document: Send + Sync {
         None
     }
 
+    /// Whether its values can have tags. If not, `edit` must not be given any.
+    fn has_tags(&self) -> bool {
+        self.unlayered().is_some_and(|inner| inner.has_tags())
+    }
+
     /// Whether the value must never be written anywhere in the clear.
     fn is_secret(&self) -> bool {
         false
@@ -121,6 +126,16 @@ pub trait Format: Send + Sync {
         false
     }
 
+    /// Whether values keep their tags. If not, no other method may be given a value that has one.
+    fn has_tags(&self) -> bool {
+        false
+    }
+
+    /// What to store when text with no type of its own, read as `written`, replaces `previous`.
+    fn written_over(&self, _previous: &Value, written: Value) -> Value {
+        written
+    }
+
     fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
         None
     }
@@ -148,6 +163,11 @@ pub enum Claim {
 impl dyn Format {
     pub fn name(&self) -> &'static str {
         self.extensions()[0]
+    }
+
+    /// `value` without its tags, unless the format has them.
+    pub fn with_known_tags(&self, value: &Value) -> Value {
+        if self.has_tags() { value.clone() } else { value.without_tags() }
     }
 
     pub fn decode(&self, bytes: &[u8], keyring: &Keyring) -> Result<Value> {

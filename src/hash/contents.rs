@@ -67,6 +67,9 @@ impl Contents {
         let Some(delta) = diff(&from.value, &self.current) else {
             return Ok(Version { document: from.document.clone(), value: self.current.clone() });
         };
+        if !from.document.has_tags() {
+            delta.check_untagged()?;
+        }
         let document = from.document.edit(&delta)?;
         limits::check_size(document.bytes().len() as u64)?;
         if *document.value() == self.current {

@@ -11,7 +11,7 @@ use super::touched::Touched;
 use crate::error::{ErrorKind, Result};
 use crate::format::Claim;
 use crate::limits;
-use crate::value::{List, Map, Op, Step, Value};
+use crate::value::{List, Map, Op, Step, Type, Value};
 
 /// A value with more parts or bytes than this is checked by really editing the file.
 const SMALL_VALUE_PARTS: usize = 256;
@@ -49,6 +49,20 @@ impl Hash {
         }
         let contents = self.state.lock().contents.clone();
         if contents.as_ref().is_some_and(repeats_the_copy) { self.catch_up() } else { Ok(()) }
+    }
+
+    /// `Value::from_key_text` for a key of this hash, whose format may know more spellings of a type.
+    pub fn key_value(&self, text: &[u8], previous: Option<&Value>, wanted: Option<Type>, is_exact: bool) -> Value {
+        let written = Value::from_key_text(text, previous, wanted, is_exact);
+        match previous.filter(|_| wanted != Some(written.type_of())) {
+            Some(previous) => self.codec.format.written_over(previous, written),
+            None => written,
+        }
+    }
+
+    /// Whether its keys can have tags. If not, a change that brings one is refused.
+    pub fn has_tags(&self) -> bool {
+        self.codec.format.has_tags()
     }
 
     /// Makes a change at a cost that does not grow with the file, if the mode allows that now.
@@ -182,7 +196,10 @@ fn check_depth(op: &Op) -> Result<()> {
 fn is_small(op: &Op) -> bool {
     fn fits(value: &Value, parts: &mut usize) -> bool {
         *parts += 1;
+        // The journal has no place for tags, and would put quotes around a bare word.
         *parts <= SMALL_VALUE_PARTS
+            && value.tag().is_none()
+            && !value.is_bare_word()
             && value.scalar_bytes().len() <= SMALL_VALUE_BYTES
             && value.children().all(|(_, child)| fits(child, parts))
     }

@@ -10,7 +10,7 @@ use super::view_cache::Content;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec, Document, Keyring};
 use crate::value::portable::{has_class_key, unwrap_objects};
-use crate::value::{Op, Step, Value, merge, rebase};
+use crate::value::{Op, Step, Value, merge, rebase, retag};
 
 /// The data that a writer started from. Its save is the difference from this.
 #[derive(Clone)]
@@ -69,7 +69,8 @@ impl Hash {
             let contents = contents?;
             if relation == Relation::Converted {
                 let value = contents.current.at(path).ok_or(ErrorKind::NotFound)?;
-                return Ok(codec.encode(&codec.format.approximate(value), &self.services.settings.keyring)?.into());
+                let shown = codec.format.approximate(&self.with_shown_tags(value, codec));
+                return Ok(codec.encode(&shown, &self.services.settings.keyring)?.into());
             }
             let document = contents.render()?.document;
             Ok(document.unlayered().filter(|_| relation == Relation::Inner).unwrap_or(document).bytes().clone())
@@ -84,6 +85,10 @@ impl Hash {
             state.views.insert(path, codec, content.clone());
         }
         content
+    }
+
+    fn with_shown_tags(&self, value: &Value, view: &Codec) -> Value {
+        if self.has_tags() { view.format.with_known_tags(value) } else { value.clone() }
     }
 
     pub fn view_basis(&self, path: &[Step]) -> ViewBasis {
@@ -132,6 +137,13 @@ impl Hash {
 
     /// `original` with the changes that were made to its view.
     fn carry_back(&self, original: &Value, codec: &Codec, parsed: &Value) -> Result<Value> {
+        let shown = self.with_shown_tags(original, codec);
+        let edited = self.carry_back_data(&shown, codec, parsed)?;
+        Ok(if shown.is_identical(original) { edited } else { retag(original, &shown, &edited) })
+    }
+
+    /// `original` has only such tags as the view showed.
+    fn carry_back_data(&self, original: &Value, codec: &Codec, parsed: &Value) -> Result<Value> {
         let (format, keyring): (_, &Keyring) = (codec.format, &self.services.settings.keyring);
         let saved = format.reshape(parsed.clone(), original)?;
         if saved == *original {

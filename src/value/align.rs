@@ -82,6 +82,7 @@ pub fn likeness(one: &Value, other: &Value) -> usize {
 /// Equal values have equal fingerprints.
 pub fn fingerprint(value: &Value) -> u64 {
     let seed = xxh3_64_with_seed(value.class().map_or(b"", |class| class.as_bytes()), value.type_of() as u64);
+    let seed = value.tag().map_or(seed, |tag| xxh3_64_with_seed(tag.as_bytes(), seed));
     match value {
         Value::List(list) => {
             list.iter().fold(seed, |sum, item| xxh3_64_with_seed(&fingerprint(item).to_le_bytes(), sum))

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Delta {
-    /// A new scalar, or a container that takes the place of another type or class.
+    /// A new scalar, or a container that takes the place of another type, class or tag.
     Replace(Value),
     Map(Vec<MapChange>),
     /// Ordered by old index; an insertion comes before other changes at its index.
@@ -64,7 +64,7 @@ pub enum ListChange {
 pub fn diff(old: &Value, new: &Value) -> Option<Delta> {
     match (old, new) {
         _ if old.is_plainly_same(new) => None,
-        _ if old.class() != new.class() => Some(Delta::Replace(new.clone())),
+        _ if old.class() != new.class() || old.tag() != new.tag() => Some(Delta::Replace(new.clone())),
         (Value::Map(old), Value::Map(new)) => {
             Some(diff_maps(old, new)).filter(|changes| !changes.is_empty()).map(Delta::Map)
         }
@@ -132,8 +132,10 @@ impl Delta {
     pub fn apply(&self, old: &Value) -> Result<Value> {
         match (self, old) {
             (Self::Replace(value), _) => Ok(value.clone()),
-            (Self::Map(changes), Value::Map(map)) => apply_to_map(changes, map).map(Value::Map),
-            (Self::List(changes), Value::List(list)) => apply_to_list(changes, list).map(Value::List),
+            (Self::Map(changes), Value::Map(map)) => Ok(Value::Map(apply_to_map(changes, map)?).with_tag(old.tag())),
+            (Self::List(changes), Value::List(list)) => {
+                Ok(Value::List(apply_to_list(changes, list)?).with_tag(old.tag()))
+            }
             _ => Err(Self::misfit()),
         }
     }

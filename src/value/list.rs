@@ -21,12 +21,19 @@ struct Items {
     /// Lists of one lineage give the same number to the same item.
     lineage: u64,
     class: Option<Text>,
+    tag: Option<Text>,
 }
 
 impl Items {
     fn new(dense: Vec<Value>) -> Self {
         static LINEAGES: AtomicU64 = AtomicU64::new(0);
-        Self { dense, sparse: BTreeMap::new(), lineage: LINEAGES.fetch_add(1, Ordering::Relaxed), class: None }
+        Self {
+            dense,
+            sparse: BTreeMap::new(),
+            lineage: LINEAGES.fetch_add(1, Ordering::Relaxed),
+            class: None,
+            tag: None,
+        }
     }
 
     fn make_sparse(&mut self) -> &mut BTreeMap<u64, Value> {
@@ -136,6 +143,17 @@ impl List {
         self.0.get().lineage == other.0.get().lineage
     }
 
+    pub fn tag(&self) -> Option<&Text> {
+        self.0.if_read()?.tag.as_ref()
+    }
+
+    pub fn with_tag(mut self, tag: Option<Text>) -> Self {
+        if self.tag() != tag.as_ref() {
+            self.0.get_mut().tag = tag;
+        }
+        self
+    }
+
     pub(super) fn is_identical(&self, other: &Self) -> bool {
         self.0.is_identical(&other.0)
     }
@@ -164,12 +182,16 @@ impl FromIterator<Value> for List {
 impl PartialEq for List {
     fn eq(&self, other: &Self) -> bool {
         self.0.is_plainly_equal(&other.0)
-            || (self.class() == other.class() && self.len() == other.len() && self.iter().eq(other.iter()))
+            || (self.class() == other.class()
+                && self.tag() == other.tag()
+                && self.len() == other.len()
+                && self.iter().eq(other.iter()))
     }
 }
 
 impl fmt::Debug for List {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.tag().map_or(Ok(()), |tag| write!(out, "{tag} "))?;
         out.write_str(self.class().map_or("", Text::as_str))?;
         out.debug_list().entries(self.iter()).finish()
     }

@@ -25,6 +25,7 @@ struct Entries {
     /// Slot numbers by key, once the map is too large to scan. Copies share it until a key comes or goes.
     index: Option<Arc<HashTable<usize>>>,
     class: Option<Text>,
+    tag: Option<Text>,
 }
 
 fn hash_key(key: &str) -> u64 {
@@ -139,8 +140,8 @@ impl Map {
         let (_, value) = entries.take(key)?;
         entries.holes += 1;
         if entries.holes > SCAN_LIMIT.max(entries.slots.len() / 2) {
-            let class = entries.class.take();
-            *entries = Entries { class, ..Entries::gather(entries.slots.iter().flatten().cloned()) };
+            let (class, tag) = (entries.class.take(), entries.tag.take());
+            *entries = Entries { class, tag, ..Entries::gather(entries.slots.iter().flatten().cloned()) };
         }
         Some(value)
     }
@@ -190,6 +191,17 @@ impl Map {
         self
     }
 
+    pub fn tag(&self) -> Option<&Text> {
+        self.0.if_read()?.tag.as_ref()
+    }
+
+    pub fn with_tag(mut self, tag: Option<Text>) -> Self {
+        if self.tag() != tag.as_ref() {
+            self.0.get_mut().tag = tag;
+        }
+        self
+    }
+
     pub(super) fn is_identical(&self, other: &Self) -> bool {
         self.0.is_identical(&other.0)
     }
@@ -214,6 +226,7 @@ impl PartialEq for Map {
     fn eq(&self, other: &Self) -> bool {
         self.is_plainly_equal(other)
             || (self.class() == other.class()
+                && self.tag() == other.tag()
                 && self.len() == other.len()
                 && self.paired_with(other).all(|(_, ours, theirs)| Some(ours) == theirs))
     }
@@ -221,6 +234,7 @@ impl PartialEq for Map {
 
 impl fmt::Debug for Map {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.tag().map_or(Ok(()), |tag| write!(out, "{tag} "))?;
         out.write_str(self.class().map_or("", Text::as_str))?;
         out.debug_map().entries(self.iter()).finish()
     }

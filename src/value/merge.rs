@@ -27,14 +27,15 @@ struct Merger {
 impl Merger {
     fn values(&mut self, base: &Value, ours: &Value, theirs: &Value) -> Value {
         let class = if base.class() == ours.class() { theirs.class() } else { ours.class() }.cloned();
+        let tag = if base.tag() == ours.tag() { theirs.tag() } else { ours.tag() };
         match (base, ours, theirs) {
             _ if base == ours => theirs.clone(),
             _ if base == theirs || ours == theirs => ours.clone(),
             (Value::Map(base), Value::Map(ours), Value::Map(theirs)) => {
-                Value::Map(self.maps(base, ours, theirs).with_class(class))
+                Value::Map(self.maps(base, ours, theirs).with_class(class)).with_tag(tag)
             }
             (Value::List(base), Value::List(ours), Value::List(theirs)) => {
-                Value::List(self.lists(base, ours, theirs).with_class(class))
+                Value::List(self.lists(base, ours, theirs).with_class(class)).with_tag(tag)
             }
             _ => {
                 self.conflicts.push(self.path.clone());

@@ -3,6 +3,7 @@
 //! in place; `merge` and `rebase` combine changes for `hash`.
 
 mod align;
+mod bare_word;
 mod datetime;
 mod delta;
 mod lazy;
@@ -13,7 +14,9 @@ mod path;
 mod pieces;
 pub mod portable;
 mod rebase;
+mod retag;
 mod scalar;
+mod tag;
 
 pub use datetime::{DateTimeKind, is_datetime};
 pub use delta::{Delta, ListChange, MapChange, diff};
@@ -23,7 +26,9 @@ pub use map::Map;
 pub use merge::{Merged, follow, merge};
 pub use path::{KeyPath, Op, Step, describe_path};
 pub use rebase::rebase;
+pub use retag::retag;
 pub use scalar::Type;
+pub use tag::Tagged;
 
 /// Immutable text that is cheap to clone.
 pub type Text = smol_str::SmolStr;
@@ -44,6 +49,8 @@ pub enum Value {
     DateTime(Text),
     List(List),
     Map(Map),
+    /// A scalar with a YAML tag. Maps and lists hold their tags themselves.
+    Tagged(std::sync::Arc<Tagged>),
 }
 
 impl Value {

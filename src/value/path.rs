@@ -135,7 +135,7 @@ impl Value {
             {
                 let mut numbered = super::List::default().with_class(list.class().cloned());
                 numbers.iter().zip(list.iter()).for_each(|(number, item)| numbered.set_number(*number, item.clone()));
-                *list = numbered;
+                *list = numbered.with_tag(list.tag().cloned());
             }
         }
     }

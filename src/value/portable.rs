@@ -35,7 +35,7 @@ pub fn wrap_object(value: &Value) -> Option<Value> {
         Value::Map(entries) => entries.iter().for_each(|(key, value)| _ = map.insert(key.clone(), value.clone())),
         _ => return None,
     }
-    Some(Value::Map(map))
+    Some(Value::Map(map).with_tag(value.tag()))
 }
 
 /// The object that `wrap_object` would show as `map`, at this level only.

@@ -21,7 +21,7 @@ pub fn rebase(original: &Value, shown: &Value, saved: &Value) -> Value {
         };
     }
     let class = if shown.class() == saved.class() { original.class() } else { saved.class() }.cloned();
-    match (original, shown, saved) {
+    let rebased = match (original, shown, saved) {
         (Value::Map(original), Value::Map(shown), Value::Map(saved)) => {
             Value::Map(rebase_maps(original, shown, saved).with_class(class))
         }
@@ -33,7 +33,8 @@ pub fn rebase(original: &Value, shown: &Value, saved: &Value) -> Value {
             with_type_of(original, saved)
         }
         _ => saved.clone(),
-    }
+    };
+    rebased.with_tag(if shown.tag() == saved.tag() { original.tag() } else { saved.tag() })
 }
 
 /// Tools such as jq print every number anew, so `1.10` comes back as `1.1` and `1.0` as `1`.

@@ -72,6 +72,7 @@ impl Value {
             Self::DateTime(_) => Type::DateTime,
             Self::List(_) => Type::List,
             Self::Map(_) => Type::Map,
+            Self::Tagged(tagged) => tagged.scalar().type_of(),
         }
     }
 
@@ -83,37 +84,41 @@ impl Value {
             Self::Bool(false) => b"false",
             Self::Integer(text) | Self::Float(text) | Self::String(text) | Self::DateTime(text) => text.as_bytes(),
             Self::Bytes(bytes) => bytes,
+            Self::Tagged(tagged) => tagged.scalar().scalar_bytes(),
         }
     }
 
     /// What this scalar's key file holds. `is_exact` leaves out the final newline.
     pub fn key_text(&self, is_exact: bool) -> Vec<u8> {
-        let has_newline = !is_exact && !matches!(self, Self::Null | Self::Bytes(_));
+        let has_newline = !is_exact && !matches!(self.untagged(), Self::Null | Self::Bytes(_));
         [self.scalar_bytes(), if has_newline { b"\n" } else { b"" }].concat()
     }
 
-    /// The value of a key file that holds `text` and held `previous`.
+    /// The value of a key file that holds `text` and held `previous`, whose tag it keeps.
     pub fn from_key_text(text: &[u8], previous: Option<&Self>, wanted_type: Option<Type>, is_exact: bool) -> Self {
         let is_binary = wanted_type == Some(Type::Bytes) || std::str::from_utf8(text).is_err();
         let bare = text.strip_suffix(b"\n").filter(|_| !is_exact && !is_binary).unwrap_or(text);
         // Editors copy the attribute to their new file, where it may no longer fit the text.
-        if let Some(typed) = wanted_type.and_then(|wanted| Self::scalar_of_type(bare, wanted)) {
-            return typed;
-        }
-        match previous {
-            Some(previous) if previous.key_text(is_exact) == text => previous.clone(),
-            Some(Self::String(_)) if is_exact => Self::from_written(bare, previous),
+        let value = match (wanted_type.and_then(|wanted| Self::scalar_of_type(bare, wanted)), previous) {
+            (Some(typed), _) => typed,
+            (_, Some(previous)) if previous.key_text(is_exact) == text => previous.clone(),
+            (_, Some(old)) if is_exact && old.type_of() == Type::String => Self::from_written(bare, previous),
             _ if text.is_empty() => Self::Null,
             _ => Self::from_written(bare, previous),
-        }
+        };
+        value.with_tag(previous.and_then(Self::tag))
     }
 
-    /// The value that `written` means for a key that held `previous`.
+    /// The value that `written` means for a key that held `previous`, whose tag it keeps.
     pub fn from_written(written: &[u8], previous: Option<&Self>) -> Self {
-        let was_number = matches!(previous, Some(Self::Integer(_) | Self::Float(_)));
-        let kept = std::str::from_utf8(written).ok().filter(|_| was_number).and_then(Self::number);
+        let text = std::str::from_utf8(written).ok();
+        let kept = match previous.map(Self::untagged) {
+            Some(Self::Integer(_) | Self::Float(_)) => text.and_then(Self::number),
+            Some(word) if word.is_bare_word() => text.and_then(Self::yaml_boolean),
+            _ => None,
+        };
         let same_type = || Self::scalar_of_type(written, previous?.type_of()).filter(|value| *value != Self::Null);
-        kept.or_else(same_type).unwrap_or_else(|| Self::inferred(written))
+        kept.or_else(same_type).unwrap_or_else(|| Self::inferred(written)).with_tag(previous.and_then(Self::tag))
     }
 
     /// Booleans and numbers that print back identically are typed; other text is a string.
@@ -157,7 +162,7 @@ impl Value {
     /// The same data as another type, if nothing is lost by that.
     pub fn converted_to(&self, wanted: Type) -> Result<Cow<'_, Self>> {
         let class = self.class().cloned();
-        Ok(Cow::Owned(match (self, wanted) {
+        let converted = match (self, wanted) {
             _ if self.type_of() == wanted => return Ok(Cow::Borrowed(self)),
             (Self::List(list), Type::Map) => {
                 let entries = list.numbered().map(|(number, item)| (number.to_string(), item.clone()));
@@ -173,7 +178,8 @@ impl Value {
             }
             (Self::List(_) | Self::Map(_), _) => return Err(Error::invalid("a directory can only be a list or a map")),
             _ => Self::parse_as(self.scalar_bytes(), wanted)?,
-        }))
+        };
+        Ok(Cow::Owned(converted.with_tag(self.tag())))
     }
 }
 

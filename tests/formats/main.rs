@@ -105,6 +105,7 @@ fn run_on_each(program: &str, arguments: &[&str], files: &[Vec<u8>]) -> Vec<Stri
 /// A value in a notation that the other languages can print exactly. A list is a map of its indexes.
 fn describe(value: &Value) -> String {
     match value {
+        Value::Tagged(_) => panic!("these formats have no tags"),
         Value::Null => "n".into(),
         Value::Bool(flag) => format!("b{}", u8::from(*flag)),
         Value::Integer(digits) => format!("i{digits}"),

@@ -59,6 +59,6 @@ fn same_in_toml(theirs: &toml_edit::Item, ours: &Value) -> bool {
             theirs.as_float().is_some_and(|own| text.parse() == Ok(own) || own.is_nan() && text == "nan")
         }
         Value::DateTime(_) => theirs.as_datetime() == Some(&text.parse().unwrap()),
-        Value::Null => false,
+        Value::Null | Value::Tagged(_) => false,
     }
 }

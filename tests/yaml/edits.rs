@@ -55,7 +55,6 @@ fn a_scalar_keeps_its_comment_quotes_and_manner() {
     check("a: 0x1F\n", set("a", "255"), "a: 0xFF\n");
     check("a: True\n", set("a", "false"), "a: False\n");
     check("a: # c\nb:\n", set("a", "1"), "a: 1 # c\nb:\n");
-    check("a: !Ref &x old\n", set("a", r#""new""#), "a: !Ref &x new\n");
     check("a: !!str 1\n", set("a", "2"), "a: 2\n");
     check("a: !!float 1\n", set("a", "2.5"), "a: !!float 2.5\n");
     check("{\"a\":1,b}\n", set("b", "2"), "{\"a\":1,b: 2}\n");

@@ -6,6 +6,7 @@ mod support;
 mod edits;
 mod reading;
 mod sweeps;
+mod tags;
 mod writing;
 
 use std::sync::Arc;

@@ -23,7 +23,11 @@ fn corpus_files_read_as_expected() {
         let expected = std::fs::read(file.with_extension("expected")).unwrap();
         let expected = from_json(&serde_json::from_slice(&expected).unwrap());
         let document = open(std::fs::read(&file).unwrap());
-        assert_eq!(map_scalars(document.value(), &by_magnitude), map_scalars(&expected, &by_magnitude), "{file:?}");
+        assert_eq!(
+            map_scalars(&document.value().without_tags(), &by_magnitude),
+            map_scalars(&expected, &by_magnitude),
+            "{file:?}"
+        );
     }
 }
 
@@ -50,9 +54,9 @@ fn numbers_keep_their_digits_in_json_grammar() {
 }
 
 #[test]
-fn core_tags_set_the_type_and_others_are_ignored() {
+fn core_tags_set_the_type_and_others_do_not() {
     let text = "[!!str 12, ! true, !Ref name, !!null '', !!bool yes, !<tag:yaml.org,2002:str> 1, !!perl/hash:A {b: 1}]";
-    assert_eq!(read(text), json(r#"["12", "true", "name", null, true, "1", {"b": 1}]"#));
+    assert_eq!(read(text).without_tags(), json(r#"["12", "true", "name", null, true, "1", {"b": 1}]"#));
     assert_eq!(read("!!binary |\n  /w\n  A=\n"), Value::Bytes([0xFF, 0].into()));
     assert_eq!(read("!!timestamp 2001-12-14"), Value::DateTime("2001-12-14".into()));
     assert!(refusal("a: !!int x").starts_with("line 1, column 4: the value does not fit its tag !!int"));

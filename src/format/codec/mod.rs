@@ -94,6 +94,9 @@ impl Codec {
     }
 
     pub fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
+        if !self.format.has_tags() {
+            value.check_untagged()?;
+        }
         let plain = self.format.encode(value, keyring)?;
         self.layers.iter().try_fold(plain, |bytes, layer| layer.wrap(&bytes, None, keyring))
     }

@@ -7,7 +7,7 @@ use super::layout::Style;
 use super::scan::plain_text_end;
 use crate::error::{Error, Result};
 use crate::limits;
-use crate::value::{List, Map, Value, portable};
+use crate::value::{List, Map, Tagged, Value, portable};
 
 pub struct Writer<'a> {
     pub out: &'a mut String,
@@ -54,6 +54,7 @@ impl Writer<'_> {
     /// `level` counts the containers that this writer has open.
     pub fn value(&mut self, value: &Value, level: usize) -> Result<()> {
         match value {
+            Value::Tagged(_) => return Err(Tagged::refusal()),
             Value::Null => self.out.push_str("null"),
             Value::Bool(flag) => self.out.push_str(if *flag { "true" } else { "false" }),
             Value::Float(digits) if !is_finite(digits) => {

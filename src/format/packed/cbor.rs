@@ -9,7 +9,7 @@ use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 use crate::error::{Error, Result};
 use crate::format::packed::{self, Grammar, Input, Token};
 use crate::format::{Bytes, Document, Format, Keyring};
-use crate::value::{DateTimeKind, Map, Value};
+use crate::value::{DateTimeKind, Map, Tagged, Value};
 
 const SIMPLE_KEY: &str = "__SIMPLE__";
 const LONGEST_HEADER: usize = 9;
@@ -184,6 +184,7 @@ impl Grammar for Cbor {
                 Some(number) => push(Header::Simple(number), out)?,
                 None => return Ok(false),
             },
+            Value::Tagged(_) => return Err(Tagged::refusal()),
             Value::Null => push(Header::Simple(simple::NULL), out)?,
             Value::Bool(flag) => push(Header::Simple(if *flag { simple::TRUE } else { simple::FALSE }), out)?,
             Value::Integer(digits) => write_integer(digits, out)?,

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::packed::{self, Grammar, Input, Token};
 use crate::format::{Bytes, Document, Format, Keyring};
 use crate::limits;
-use crate::value::{Map, Value};
+use crate::value::{Map, Tagged, Value};
 
 const EXT_KEY: &str = "__EXT__";
 const DATA_KEY: &str = "__DATA__";
@@ -144,6 +144,7 @@ impl Grammar for MsgPack {
         length(value.scalar_bytes().len())?;
         match value {
             Value::List(_) | Value::Map(_) => return Ok(false),
+            Value::Tagged(_) => return Err(Tagged::refusal()),
             Value::Null => written(encode::write_nil(out)),
             Value::Bool(flag) => written(encode::write_bool(out, *flag)),
             Value::Integer(digits) => match (digits.parse(), digits.parse()) {

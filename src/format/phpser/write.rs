@@ -10,7 +10,7 @@ use super::{CASE_KEY, PAYLOAD_KEY, names};
 use crate::error::{Error, Result};
 use crate::format::slots::{self, Slot};
 use crate::limits;
-use crate::value::{Delta, ListChange, MapChange, Text, Value, portable};
+use crate::value::{Delta, ListChange, MapChange, Tagged, Text, Value, portable};
 
 pub(super) fn encode(value: &Value) -> Result<Vec<u8>> {
     let (graph, plan) = (Graph::default(), Plan::default());
@@ -234,6 +234,7 @@ impl<'a> Writer<'a> {
 
     fn value(&mut self, value: &Value, depth: usize) -> Result<()> {
         match value {
+            Value::Tagged(_) => return Err(Tagged::refusal()),
             Value::Null => self.push("N;"),
             Value::Bool(flag) => self.push(if *flag { "b:1;" } else { "b:0;" }),
             Value::Integer(digits) => {

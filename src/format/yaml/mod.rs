@@ -9,6 +9,7 @@ mod quote;
 mod read;
 mod schema;
 mod source;
+mod tags;
 mod tree;
 mod write;
 
@@ -47,6 +48,18 @@ impl Format for Yaml {
         Writer::new(&mut out, Style::default()).document(value)?;
         Ok(out)
     }
+
+    fn has_tags(&self) -> bool {
+        true
+    }
+
+    /// `no` or `False` over a boolean must stay one to a YAML 1.1 reader.
+    fn written_over(&self, previous: &Value, written: Value) -> Value {
+        match (previous, &written) {
+            (Value::Bool(_), Value::String(text)) => Value::yaml_boolean(text).unwrap_or(written),
+            _ => written,
+        }
+    }
 }
 
 /// Appends `value` as one document that starts with `---`, or nothing if it cannot be written.
@@ -56,9 +69,9 @@ pub fn encode_document(value: &Value, out: &mut Vec<u8>) -> Result<()> {
     Writer::new(out, Style::default()).document(value).inspect_err(|_| out.truncate(start))
 }
 
-/// The value of each document; none for text that is empty or only comments.
+/// The value of each document, without tags; none for text that is empty or only comments.
 pub fn decode_documents(bytes: &[u8]) -> Result<Vec<Value>> {
-    Ok(decode(&Bytes::copy_from_slice(bytes), None)?.1.documents)
+    Ok(decode(&Bytes::copy_from_slice(bytes), None)?.1.documents.iter().map(Value::without_tags).collect())
 }
 
 fn decode(bytes: &Bytes, charset: Option<Charset>) -> Result<(DecodedText, read::Parsed)> {
@@ -114,6 +127,10 @@ impl Document for YamlDocument {
             false => self.earlier.clone(),
         };
         Ok(Arc::new(Self { earlier, ..Self::new(bytes, text, parsed) }))
+    }
+
+    fn has_tags(&self) -> bool {
+        true
     }
 
     fn warnings(&self) -> &[String] {

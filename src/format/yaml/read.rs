@@ -9,6 +9,7 @@ use saphyr_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
 use super::fault::Fault;
 use super::schema;
 use super::source::Source;
+use super::tags::{self, core_name};
 use super::tree::{
     Entry, Frame, Kind, Node, NodeId, Opening, Role, STREAM, STREAM_MARK, Tree, merge_sources, resolve_entries,
 };
@@ -90,14 +91,6 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Fault> {
     let documents = reader.stream()?;
     reader.tree.nodes.shrink_to_fit();
     Ok(Parsed { documents, tree: reader.tree, warnings: reader.warnings })
-}
-
-/// `int` for `!!int`, however that is spelled.
-fn core_name(tag: &Tag) -> Option<&str> {
-    match tag.handle.as_str() {
-        "" => tag.suffix.strip_prefix("tag:yaml.org,2002:"),
-        _ => tag.is_yaml_core_schema().then_some(&tag.suffix),
-    }
 }
 
 impl<'a> Reader<'a> {
@@ -184,8 +177,13 @@ impl<'a> Reader<'a> {
         };
         let properties = usize::from(anchor != 0) + usize::from(tag.is_some());
         let first_token = self.source.next_token(self.cursor);
+        let mut carried_tag = None;
         for _ in 0..properties {
-            self.cursor = self.source.name_end(self.source.next_token(self.cursor));
+            let start = self.source.next_token(self.cursor);
+            self.cursor = self.source.name_end(start);
+            if let Some(tag) = tag.filter(|_| self.source.byte(start) == b'!') {
+                carried_tag = tags::carried(tag, self.source.slice(start..self.cursor));
+            }
         }
         let mut body = if properties == 0 { first_token } else { self.source.next_token(self.cursor) };
         // A block map can start with a bracket too, but then the bracket is not part of its event.
@@ -212,8 +210,7 @@ impl<'a> Reader<'a> {
         let (size_before, aliases_before) = (self.size, self.tree.targets.len());
         let deepest_before = std::mem::replace(&mut self.deepest, place.depth);
         self.size.values += 1;
-        self.tree.nodes[id].typed =
-            tag.is_some_and(|tag| tag.suffix == "!" || core_name(tag).is_some_and(|name| !name.contains('/')));
+        self.tree.nodes[id].typed = tag.is_some() && carried_tag.is_none();
         let mut key_text = None;
         let value = match &event {
             Event::Scalar(text, ..) => {
@@ -226,6 +223,13 @@ impl<'a> Reader<'a> {
             }
             Event::SequenceStart(..) | Event::MappingStart(..) => self.container(id, place.depth + 1)?,
             _ => return Err(Fault::syntax(Error::invalid("a value is missing here"), body)),
+        };
+        let value = match (carried_tag, &event) {
+            (Some(tag), Event::Scalar(text, ..)) => {
+                Value::tagged_scalar(tag, &value, (!matches!(value, Value::String(_))).then_some(text))
+            }
+            (Some(tag), _) => value.with_tag(Some(&tag)),
+            (None, _) => value,
         };
         self.close_node(id, aliases_before);
         if anchor != 0 {

@@ -15,10 +15,20 @@ const MAX_RADIX_DIGITS: usize = 256;
 pub(super) fn plain(text: &str) -> Value {
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
-        "true" | "True" | "TRUE" => Value::Bool(true),
-        "false" | "False" | "FALSE" => Value::Bool(false),
         _ if matches!(unsigned(text).as_bytes(), [b'0', b'0'..=b'9', ..]) => Value::string(text),
-        _ => number(text).unwrap_or_else(|| Value::string(text)),
+        _ => number(text).or_else(|| Value::yaml_boolean(text)).unwrap_or_else(|| Value::string(text)),
+    }
+}
+
+/// What the string `new` is to be in the place of the plain scalar `old`, if that is a string only
+/// to us. A YAML 1.1 reader would otherwise see its boolean or number turn into a string.
+pub(super) fn in_place_of(old: &str, new: &str) -> Option<Value> {
+    match plain(old) {
+        word if word.is_bare_word() => Value::yaml_boolean(new),
+        Value::String(_) if !old.starts_with('_') && number(&old.replace('_', "")).is_some() => {
+            Some(plain(new)).filter(|new| matches!(new, Value::Integer(_) | Value::Float(_)))
+        }
+        _ => None,
     }
 }
 

@@ -6,7 +6,8 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::quote::{Quoting, fits_block, write_string};
 use super::schema::{is_portable_float, is_timestamp};
-use crate::error::Result;
+use super::tags;
+use crate::error::{Error, Result};
 use crate::format::text::Encoding;
 use crate::limits::check_depth;
 use crate::value::{Value, portable};
@@ -52,14 +53,15 @@ pub(super) struct Writer<'a> {
     depth: usize,
 }
 
-/// What `value` reads back as once written: objects are maps, and a lone time is a string.
+/// What `value` reads back as once written: objects are maps, and a lone time or a tagged date is a string.
 pub(super) fn as_stored(value: &Value) -> Value {
-    match portable::wrap_object(value).as_ref().unwrap_or(value) {
-        Value::DateTime(text) if !is_timestamp(text) => Value::String(text.clone()),
+    let stored = match portable::wrap_object(value).as_ref().unwrap_or(value.untagged()) {
+        Value::DateTime(text) if !is_timestamp(text) || value.tag().is_some() => Value::String(text.clone()),
         Value::List(list) => Value::List(list.iter().map(as_stored).collect()),
         Value::Map(map) => Value::Map(map.iter().map(|(key, value)| (key.clone(), as_stored(value))).collect()),
-        scalar => scalar.clone(),
-    }
+        _ => return value.clone(),
+    };
+    stored.with_tag(value.tag())
 }
 
 /// The tag without which some reader would take `value` for a string.
@@ -69,6 +71,16 @@ pub(super) fn required_tag(value: &Value) -> Option<&'static str> {
         Value::DateTime(text) if is_timestamp(text) => Some("!!timestamp "),
         Value::Float(text) if !is_portable_float(text) => Some("!!float "),
         _ => None,
+    }
+}
+
+/// Refuses a tag that `value` cannot be written with.
+pub(super) fn check_tag(value: &Value) -> Result<()> {
+    match (value.tag(), value.untagged()) {
+        (Some(_), Value::Bytes(_)) => {
+            Err(Error::invalid("binary data cannot have a tag in YAML; remove the tag first"))
+        }
+        (tag, _) => tag.map_or(Ok(()), |tag| tags::check(tag)),
     }
 }
 
@@ -107,10 +119,23 @@ impl<'a> Writer<'a> {
     }
 
     pub fn document(&mut self, value: &Value) -> Result<()> {
-        if self.style.is_block(value) { self.block(value, 0) } else { self.leaf(value, self.style.map_indent) }
+        if !self.style.is_block(value) {
+            return self.leaf(value, self.style.map_indent);
+        }
+        self.tag("", value, "\n")?;
+        self.block(value, 0)
     }
 
-    /// The entries of a container at column `indent`, where the output already stands.
+    /// The tag of `value`, if it has one, between `before` and `after`.
+    fn tag(&mut self, before: &str, value: &Value, after: &str) -> Result<()> {
+        if let Some(tag) = value.tag() {
+            check_tag(value)?;
+            [before, tag, after].into_iter().for_each(|text| self.put(text));
+        }
+        Ok(())
+    }
+
+    /// The entries of a container at column `indent`, where the output already stands, without its tag.
     pub fn block(&mut self, value: &Value, indent: usize) -> Result<()> {
         self.each_child(value, |writer, index, key, child| {
             writer.pad(if index == 0 { 0 } else { indent });
@@ -124,7 +149,12 @@ impl<'a> Writer<'a> {
             self.out.push(b'-');
             self.pad(self.style.item_indent - 1);
             let indent = indent + self.style.item_indent;
-            return if self.style.is_block(value) { self.block(value, indent) } else { self.leaf(value, indent) };
+            if !self.style.is_block(value) {
+                return self.leaf(value, indent);
+            }
+            self.tag("", value, "\n")?;
+            self.pad(if value.tag().is_some() { indent } else { 0 });
+            return self.block(value, indent);
         };
         if self.key(key, false) {
             self.out.push(b'\n');
@@ -140,7 +170,9 @@ impl<'a> Writer<'a> {
             return self.leaf(value, indent + self.style.map_indent);
         }
         let indent = indent + self.style.indent_for(value);
-        self.put(":\n");
+        self.put(":");
+        self.tag(" ", value, "")?;
+        self.put("\n");
         self.pad(indent);
         self.block(value, indent)
     }
@@ -158,8 +190,9 @@ impl<'a> Writer<'a> {
 
     /// A value that is not `is_block`, to the end of its last line.
     fn leaf(&mut self, value: &Value, indent: usize) -> Result<()> {
-        match value {
+        match value.untagged() {
             Value::String(text) if self.style.is_literal(text) => {
+                self.tag("", value, " ")?;
                 self.put(if text.ends_with('\n') { "|\n" } else { "|-\n" });
                 self.text_lines(text, indent);
             }
@@ -182,9 +215,19 @@ impl<'a> Writer<'a> {
 
     /// Any value on one line. `in_flow` tells whether brackets are open around it.
     pub fn inline(&mut self, value: &Value, in_flow: bool) -> Result<()> {
-        let tag = required_tag(value);
-        self.put(tag.unwrap_or_default());
+        self.tag("", value, if value.spelling() == Some("") && !in_flow { "" } else { " " })?;
+        self.put(required_tag(value).unwrap_or_default());
+        self.content(value, in_flow)
+    }
+
+    /// What `inline` writes after the tag.
+    pub fn content(&mut self, value: &Value, in_flow: bool) -> Result<()> {
         match value {
+            Value::Tagged(tagged) => match value.spelling() {
+                Some(spelling) => self.put(spelling),
+                None => self.content(tagged.scalar(), in_flow)?,
+            },
+            Value::String(text) if value.is_bare_word() => self.put(text),
             Value::Null => self.put("null"),
             Value::Bool(flag) => self.put(if *flag { "true" } else { "false" }),
             Value::Integer(digits) => self.put(digits),
@@ -194,7 +237,7 @@ impl<'a> Writer<'a> {
                 "nan" => ".nan",
                 finite => finite,
             }),
-            Value::DateTime(text) if tag.is_some() && !in_flow => self.put(text),
+            Value::DateTime(text) if is_timestamp(text) && !in_flow => self.put(text),
             Value::String(text) | Value::DateTime(text) => {
                 write_string(self.out, text, self.style.strings, in_flow, self.style.encoding);
             }

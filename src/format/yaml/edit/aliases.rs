@@ -35,7 +35,7 @@ impl Editor<'_> {
             }
             return Ok(anchored.unwrap_or_else(|| old.clone()));
         };
-        let wanted = as_stored(&delta.apply(old)?);
+        let wanted = self.in_place_of(target, old, as_stored(&delta.apply(old)?));
         match (anchored, delta, old) {
             (Some(anchored), ..) if anchored == wanted => {}
             (Some(Value::Map(mut merged)), Delta::Map(changes), Value::Map(before))
@@ -50,7 +50,9 @@ impl Editor<'_> {
                     }
                 }
                 if !overrides.is_empty() {
-                    self.replace(id, old, Fresh { merge: Some(name), ..Fresh::of(&Value::Map(overrides)) }, site)?;
+                    // A merge brings the anchor's keys, but not its tag.
+                    let overrides = Value::Map(overrides).with_tag(merged.tag());
+                    self.replace(id, old, Fresh { merge: Some(name), ..Fresh::of(&overrides) }, site)?;
                     self.is_one_way = true;
                 }
                 return Ok(Value::Map(merged));

@@ -22,7 +22,7 @@
 //! Each file uses only those to its right:
 //!
 //! ```text
-//! walk -> aliases, block, flow, documents -> replace -> neighbours, maps -> editor, plan -> splice
+//! walk -> aliases, block, flow, documents, retag -> replace -> neighbours, maps -> editor, plan -> splice
 //! ```
 
 mod aliases;
@@ -35,6 +35,7 @@ mod neighbours;
 mod plan;
 mod replace;
 mod reread;
+mod retag;
 mod splice;
 mod walk;
 

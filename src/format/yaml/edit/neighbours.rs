@@ -26,6 +26,10 @@ pub(super) fn quoting_of(kind: Kind) -> Quoting {
 /// `new` in the manner of the plain scalar `old`, if that has a manner of its own.
 pub(super) fn respelled(old: &str, new: &Value, site: Site) -> Option<String> {
     let was = schema::plain(old);
+    if let Some(spelling) = new.spelling() {
+        return Some(spelling.to_owned());
+    }
+    let new = new.untagged();
     match (&was, new) {
         (Value::Bool(_), Value::Bool(flag)) => {
             let words = [["False", "True"], ["FALSE", "TRUE"]].into_iter().find(|words| words.contains(&old))?;
@@ -52,6 +56,17 @@ pub(super) fn respelled(old: &str, new: &Value, site: Site) -> Option<String> {
 }
 
 impl Editor<'_> {
+    /// `new` as it is to be stored over `old`, which the node `id` spells. See `schema::in_place_of`.
+    pub fn in_place_of(&self, id: NodeId, old: &Value, new: Value) -> Value {
+        let node = self.tree.nodes[id];
+        match &new {
+            Value::String(text) if node.kind == Kind::Plain && !node.typed && old.tag().is_none() => {
+                schema::in_place_of(self.source.slice(node.body()..node.end()), text).unwrap_or(new)
+            }
+            _ => new,
+        }
+    }
+
     /// `style` with the first indentation of maps and of lists that the block maps among `nodes` show.
     pub fn indented_like(&self, nodes: Range<NodeId>, style: Style) -> Style {
         let column = |id: NodeId| self.source.column(self.tree.nodes[id].body());

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::yaml::quote::{fits_block, write_string};
 use crate::format::yaml::source::{is_blank, is_space};
 use crate::format::yaml::tree::{Kind, Node, NodeId};
-use crate::format::yaml::write::required_tag;
+use crate::format::yaml::write::{check_tag, required_tag};
 use crate::value::{Text, Value};
 
 /// New content for a node.
@@ -46,7 +46,7 @@ impl Slot {
 
 impl Editor<'_> {
     /// The node's anchor and tag, in file order.
-    fn properties(&self, node: Node) -> Vec<Range<usize>> {
+    pub fn properties(&self, node: Node) -> Vec<Range<usize>> {
         let token = |at: usize| (at < node.body()).then(|| at..self.source.name_end(at));
         std::iter::successors(token(node.start()), |last| token(self.source.next_token(last.end))).take(2).collect()
     }
@@ -57,7 +57,7 @@ impl Editor<'_> {
         self.properties(node).last().map_or(after_indicator, |property| property.end)
     }
 
-    fn delete_property(&mut self, property: Range<usize>) {
+    pub fn delete_property(&mut self, property: Range<usize>) {
         let before = self.source.skip_back(property.start, is_blank);
         if before < property.start && !self.source.starts_line(before) {
             self.delete(before..property.end);
@@ -95,11 +95,13 @@ impl Editor<'_> {
     pub fn replace(&mut self, id: NodeId, old: &Value, fresh: Fresh, site: Site) -> Result<()> {
         let (node, source, value) = (self.tree.nodes[id], self.source, fresh.value);
         let is_rewrite = self.rewrite.contains(&id);
-        let keep_tag = match value {
-            _ if node.typed => old.type_of() == value.type_of() && !is_rewrite,
-            _ => required_tag(value).is_none() || matches!(value, Value::Float(_)),
+        check_tag(value)?;
+        let keep_tag = match node.typed {
+            true => old.type_of() == value.type_of() && value.tag().is_none() && !is_rewrite,
+            false => old.tag() == value.tag(),
         };
         let has_tag = self.prune_properties(id, keep_tag);
+        let mut missing_tag = value.tag().filter(|_| !has_tag).map(Text::as_str);
         let mut style = site.style;
         let had_entries = matches!(node.kind, Kind::FlowMap | Kind::FlowList) && self.tree.subtree(id).len() > 1;
         style.flow = site.slot == Slot::Flow || (had_entries && !is_rewrite);
@@ -112,22 +114,27 @@ impl Editor<'_> {
         if node.kind == Kind::Absent && site.slot != Slot::Flow {
             style.literals &= self.allows_literal(extent.lines.end, site.slot.column());
             lines = " ".repeat(site.slot.column()) + &render(style, |out| out.block_value(value, site.slot.column()))?;
+            missing_tag = None;
         } else if style.is_block(value) {
-            (head, lines) = self.as_block(node, &extent, fresh, Site { style, ..site })?;
+            (head, lines) = self.as_block(node, &extent, fresh, missing_tag.is_some(), Site { style, ..site })?;
         } else if let Some(scalar) = self.as_block_scalar(node, &extent, value, Site { style, ..site })? {
             (head, lines) = scalar;
         } else {
             let spelling = (node.kind == Kind::Plain && !is_rewrite).then(|| source.slice(node.body()..node.end()));
             head = match spelling.and_then(|spelling| respelled(spelling, value, site)) {
                 Some(respelled) => respelled,
-                None => render(style, |out| out.inline(value, site.slot == Slot::Flow))?,
+                None => {
+                    missing_tag = missing_tag.or(required_tag(value).filter(|_| !has_tag).map(str::trim_end));
+                    render(style, |out| out.content(value, site.slot == Slot::Flow))?
+                }
             };
-            if let Some(tag) = required_tag(value).filter(|tag| has_tag && head.starts_with(tag)) {
-                head.drain(..tag.len());
-            }
             if let Some(name) = fresh.merge {
                 head.insert_str(1, &format!("<<: *{name}, "));
             }
+        }
+        if let Some(tag) = missing_tag {
+            // To YAML 1.1, a comma or bracket that touches a tag is part of it.
+            head = format!("{tag}{}{head}", if head.is_empty() && site.slot != Slot::Flow { "" } else { " " });
         }
         if let Some(name) = fresh.anchor {
             head = format!("&{name}{}{head}", if head.is_empty() { "" } else { " " });
@@ -179,11 +186,19 @@ impl Editor<'_> {
     }
 
     /// The head and lines of a map or list in block style.
-    fn as_block(&self, node: Node, extent: &Extent, fresh: Fresh, site: Site) -> Result<(String, String)> {
+    fn as_block(
+        &self,
+        node: Node,
+        extent: &Extent,
+        fresh: Fresh,
+        gets_tag: bool,
+        site: Site,
+    ) -> Result<(String, String)> {
         let (source, mut style) = (self.source, site.style);
         let is_item = matches!(site.slot, Slot::Item { .. });
         // The first entry can stand where the head was, if no anchor, tag or comment would become its own.
         let starts_at_head = fresh.anchor.is_none()
+            && !gets_tag
             && !source.follows_tab(node.body())
             && source.line_end(extent.head.end) == extent.head.end
             && match extent.head.is_empty() {
@@ -216,7 +231,7 @@ impl Editor<'_> {
     ) -> Result<Option<(String, String)>> {
         let (source, style) = (self.source, site.style);
         let was_block = matches!(node.kind, Kind::Literal | Kind::Folded);
-        let Value::String(text) = value else { return Ok(None) };
+        let Value::String(text) = value.untagged() else { return Ok(None) };
         if site.slot == Slot::Flow
             || !(style.is_literal(text) || (was_block && style.literals && fits_block(text, style.encoding)))
             || source.next_line(extent.head.end) != extent.lines.start

@@ -37,6 +37,7 @@ pub(super) fn reread(old: Source, tree: &Tree, value: &Value, spliced: &Spliced)
         let end = window.end.map_or(Some(spliced.text.len()), |end| end.checked_add_signed(growth))?;
         let part = lenient::parse(spliced.text.get(window.start..end)?).ok().filter(|part| is_separable(&part.tree))?;
         let is_in_line = part.tree.nodes[TOP].kind == tree.nodes[window.container].kind
+            && part.tree.nodes[TOP].start == part.tree.nodes[TOP].body
             && part.tree.nodes[TOP + 1].lead() == old.column(tree.nodes[window.nodes.start].lead());
         check_depth(window.path.len() + part.value().depth()).ok().filter(|()| is_in_line)?;
         let documents = vec![window.value_with(value, &part.value())?];
@@ -112,7 +113,7 @@ impl Window {
         };
         let is_whole = new.child_count() + self.entries.len() == old.child_count() + part.child_count();
         let mut whole = whole.clone();
-        *whole.at_mut(&self.path)? = new;
+        *whole.at_mut(&self.path)? = new.with_tag(old.tag());
         is_whole.then_some(whole)
     }
 

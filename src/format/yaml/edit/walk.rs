@@ -7,7 +7,7 @@ use super::editor::{Editor, Fate};
 use super::maps::{Merges, additions, by_key, departures};
 use super::plan::{Addition, Member, Plan, Site, Slot};
 use super::replace::Fresh;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::text::Encoding;
 use crate::format::yaml::tree::{Entry, Kind, NodeId, Role, STREAM, merge_sources, resolve_entries};
 use crate::format::yaml::write::{Style, as_stored};
@@ -19,6 +19,9 @@ impl Editor<'_> {
         let style = self.indented_like(self.tree.subtree(STREAM), Style { encoding, ..Style::default() });
         let site = Site { slot: Slot::Root, style };
         let is_rewrite = self.rewrite.contains(&STREAM);
+        if self.tree.is_list && matches!(delta, Delta::Replace(Value::List(new)) if new.tag().is_some()) {
+            return Err(Error::invalid("a list of documents cannot have a tag; give one to each document"));
+        }
         let new = match (old, delta, self.tree.children(STREAM).next()) {
             (Value::List(documents), Delta::List(changes), _) if self.tree.is_list => {
                 self.list(STREAM, documents, changes, site)?
@@ -80,6 +83,11 @@ impl Editor<'_> {
         match (old, delta) {
             _ if self.tree.nodes[id].kind == Kind::Alias => self.alias(id, old, delta, site).map(Some),
             (_, Some(Delta::Replace(new))) => match diff(old, &as_stored(new)) {
+                Some(Delta::Replace(new)) if new.tag() != old.tag() && self.can_retag(id, old, &new) => {
+                    self.retag(id, &new, site.slot)?;
+                    let old = old.clone().with_tag(new.tag());
+                    Ok(Some(self.change(id, &old, diff(&old, &new).as_ref(), site)?.unwrap_or(old)))
+                }
                 Some(Delta::Replace(new)) => self.set(id, old, new, site).map(Some),
                 finer => self.change(id, old, finer.as_ref(), site),
             },
@@ -97,6 +105,7 @@ impl Editor<'_> {
         if old.is_container() || new.is_container() {
             self.forget(self.tree.subtree(id));
         }
+        let new = self.in_place_of(id, old, new);
         self.replace(id, old, Fresh::of(&new), site)?;
         Ok(new)
     }
@@ -162,7 +171,7 @@ impl Editor<'_> {
         kept.extend(plan.additions.iter().filter_map(|addition| {
             Some(Entry { key: addition.key.clone()?, value: addition.value.clone(), role: Role::Own })
         }));
-        let new = Value::Map(resolve_entries(kept.iter()));
+        let new = Value::Map(resolve_entries(kept.iter()).with_tag(old.tag().cloned()));
         self.lay_out(id, &plan, &new, Site { style: inside.style, ..site })?;
         Ok(new)
     }
@@ -200,7 +209,7 @@ impl Editor<'_> {
         if changes.next().is_some() {
             return Err(Delta::misfit());
         }
-        let new = Value::List(items.into());
+        let new = Value::List(List::from(items).with_tag(old.tag().cloned()));
         self.lay_out(id, &plan, &new, Site { style: inside.style, ..site })?;
         Ok(new)
     }

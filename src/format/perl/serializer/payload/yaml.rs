@@ -22,7 +22,8 @@ impl Format for PerlYaml {
     }
 
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
-        Ok(Arc::new(PerlYamlDocument(Yaml.open(bytes, keyring)?)))
+        let yaml = Yaml.open(bytes, keyring)?;
+        Ok(Arc::new(PerlYamlDocument { value: yaml.value().without_tags(), yaml }))
     }
 
     fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
@@ -33,21 +34,25 @@ impl Format for PerlYaml {
     }
 }
 
-struct PerlYamlDocument(Arc<dyn Document>);
+struct PerlYamlDocument {
+    yaml: Arc<dyn Document>,
+    /// Tags such as `!!perl/hash:Foo` stay in the text, but are not shown.
+    value: Value,
+}
 
 impl Document for PerlYamlDocument {
     fn bytes(&self) -> &Bytes {
-        self.0.bytes()
+        self.yaml.bytes()
     }
 
     fn value(&self) -> &Value {
-        self.0.value()
+        &self.value
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let keyring = Keyring::default();
         let mut markers = Markers::new(std::str::from_utf8(self.bytes()).is_err());
-        let marked = self.0.edit(&markers.delta(delta, self.value())?)?;
+        let marked = self.yaml.edit(&markers.delta(delta, self.yaml.value())?)?;
         // YAML.pm reads a top level that is empty or a scalar only on the line of the `---`.
         let bytes = if [self.value(), marked.value()].iter().any(|top| top.children().next().is_none()) {
             PerlYaml.encode(&delta.apply(self.value())?, &keyring)?
@@ -58,7 +63,7 @@ impl Document for PerlYamlDocument {
     }
 
     fn warnings(&self) -> &[String] {
-        self.0.warnings()
+        self.yaml.warnings()
     }
 }
 
@@ -144,7 +149,9 @@ impl Markers {
         Ok(match delta {
             // The program stored the word `true` or `false` here, so it expects one.
             Delta::Replace(Value::Bool(_)) if matches!(old, Value::Bool(_)) => delta.clone(),
-            Delta::Replace(value) => Delta::Replace(self.value(value)?),
+            Delta::Replace(value) => Delta::Replace(
+                self.value(value)?.with_tag(old.tag().filter(|_| old.is_container() == value.is_container())),
+            ),
             Delta::Map(changes) => {
                 Delta::Map(changes.iter().map(|change| self.map_change(change, old)).collect::<Result<_>>()?)
             }
