@@ -34,6 +34,30 @@ pub fn records(count: usize) -> String {
     pretty((0..count).map(|n| (format!("u{n}"), record(n))))
 }
 
+/// The data of `records`, a table each.
+pub fn toml_records(count: usize) -> String {
+    let record = |n: usize| {
+        let (on, rest) = (n.is_multiple_of(3), n % 97);
+        format!(
+            "[u{n}]\nid = {n}\nname = \"Account no. {n}\"\nmail = \"{n}@example.org\"\non = {on}\nn = {rest}\n\
+             tags = [\"a\", \"b\"]\n\n"
+        )
+    };
+    (0..count).map(record).collect()
+}
+
+/// The data of `records`, as another program would write it under `<accounts>`.
+pub fn xml_records(count: usize) -> String {
+    let record = |n: usize| {
+        let (on, rest) = (n.is_multiple_of(3), n % 97);
+        format!(
+            "  <u{n} id=\"{n}\">\n    <name>Account no. {n}</name>\n    <mail>{n}@example.org</mail>\n    \
+             <on>{on}</on>\n    <n>{rest}</n>\n    <tags>a</tags>\n    <tags>b</tags>\n  </u{n}>\n"
+        )
+    };
+    format!("<?xml version=\"1.0\"?>\n<accounts>\n{}</accounts>\n", (0..count).map(record).collect::<String>())
+}
+
 pub fn as_yaml(json: &[u8]) -> String {
     serde_yaml::to_string(&serde_json::from_slice::<serde_yaml::Value>(json).unwrap()).unwrap()
 }

@@ -14,14 +14,22 @@ use crate::support::mount::{BINARY, Mount};
 const PAUSE: Duration = Duration::from_millis(150);
 
 pub fn mount_read_unmount(folder: &Path) -> f64 {
+    mount_read_unmount_at(folder, &Path::new("app").join(ONE_KEY))
+}
+
+pub fn mount_read_unmount_at(folder: &Path, key: &Path) -> f64 {
     run(folder, &[BINARY, "mount", "store", "mnt"])
-        + run(folder, &["cat", &format!("mnt/app/{ONE_KEY}")])
+        + run(folder, &["cat", &format!("mnt/{}", key.display())])
         + run(folder, &[BINARY, "unmount", "mnt"])
 }
 
 pub fn write_and_sync(mount: &Mount) -> f64 {
+    write_and_sync_at(mount, &Path::new("app").join(ONE_KEY))
+}
+
+pub fn write_and_sync_at(mount: &Mount, key: &Path) -> f64 {
     std::thread::sleep(PAUSE);
-    time(|| write_key(&mount.mnt.join("app").join(ONE_KEY)).sync_all().unwrap())
+    time(|| write_key(&mount.mnt.join(key)).sync_all().unwrap())
 }
 
 pub fn memory_after_one_key(mount: &Mount) -> Amount {
@@ -95,34 +103,4 @@ pub fn views() {
     let [ours, plain] =
         in_turns(21, [&mut || run(&mount.mnt, &["cat", "app.yaml"]), &mut || run(&mount.root, &["cat", "app.yaml"])]);
     row("Later reads of it", ours, "`cat`", plain, Target::Within(2.0));
-}
-
-/// The same records kept as YAML, against keeping them as JSON.
-pub fn yaml_backed() {
-    let json = documents::records(MANY_RECORDS);
-    let yaml = as_yaml(json.as_bytes());
-    let (mut in_yaml, mut in_json) = (store(&[("app.yaml", &yaml)]), store(&[("app.json", &json)]));
-    let mut by_serde = || time(|| drop(serde_yaml::from_str::<serde_yaml::Value>(&yaml).unwrap()));
-    let [ours, serde] = in_turns(3, [&mut || mount_read_unmount(&in_yaml.root), &mut by_serde]);
-    let size = Amount::Bytes(yaml.len() as f64);
-    row(&format!("Kept as YAML ({size}): mount, read one key, unmount"), ours, "serde_yaml", serde, Target::None);
-    in_yaml.start(&[]);
-    in_json.start(&[]);
-    row(
-        "Peak memory after that key",
-        memory_after_one_key(&in_yaml),
-        "kept as JSON",
-        memory_after_one_key(&in_json),
-        Target::None,
-    );
-    let [ours, json] = in_turns(5, [&mut || write_and_sync(&in_yaml), &mut || write_and_sync(&in_json)]);
-    row("One key write and fsync", ours, "kept as JSON", json, Target::None);
-
-    let flat = documents::flat(documents::FLAT_KEYS);
-    let (in_yaml, in_json) =
-        (persistfs(&[("app.yaml", &as_yaml(flat.as_bytes()))], &[]), persistfs(&[("app.json", &flat)], &[]));
-    let write_all = |mount: &Mount| crate::growth::fill(&mount.mnt.join("app"), "k", documents::FLAT_KEYS);
-    let [ours, json] = in_turns(3, [&mut || write_all(&in_yaml), &mut || write_all(&in_json)])
-        .map(|all| all.per(documents::FLAT_KEYS));
-    row("10,000 key writes, each", ours, "kept as JSON", json, Target::None);
 }

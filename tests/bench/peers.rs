@@ -10,13 +10,14 @@ mod commands;
 mod documents;
 mod etcd;
 mod growth;
+mod kept_as;
 mod large;
 mod logs;
 mod measure;
 mod small;
 mod writers;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 14] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
@@ -27,7 +28,9 @@ const PARTS: [(&str, fn()); 12] = [
     ("logs", logs::reading),
     ("store", small::many_files),
     ("etcd", etcd::commits),
-    ("yaml", large::yaml_backed),
+    ("yaml", kept_as::yaml),
+    ("toml", kept_as::toml),
+    ("xml", kept_as::xml),
     ("growth", growth::tenfold),
 ];
 
