@@ -1,6 +1,8 @@
 //! The terminal examples of the manual print what it shows.
 
-use crate::sandbox::Sandbox;
+use std::path::{Path, PathBuf};
+
+use crate::sandbox::{PROJECT, Sandbox};
 
 /// Runs a page's `console` blocks in one shell. `$ ` starts a command and `> ` continues it.
 #[track_caller]
@@ -44,4 +46,44 @@ fn the_commands() {
 #[test]
 fn the_page_on_schemas() {
     check_examples(include_str!("../../docs/schemas.md"));
+}
+
+#[test]
+fn the_tutorial() {
+    check_examples(include_str!("../../docs/tutorial.md"));
+}
+
+#[test]
+fn the_remedies() {
+    check_examples(include_str!("../../docs/troubleshooting.md"));
+}
+
+#[test]
+fn every_page_is_listed_and_every_link_leads_somewhere() {
+    let project = Path::new(PROJECT);
+    let files = std::fs::read_dir(project.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let mut pages: Vec<PathBuf> = files.filter(|file| file.extension().is_some_and(|own| own == "md")).collect();
+    for page in &pages {
+        let link = format!("]({})", page.strip_prefix(project).unwrap().display());
+        assert!(include_str!("../../README.md").contains(&link), "the README has no {link}");
+    }
+    pages.push(project.join("README.md"));
+    for page in pages {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let prose: String = text.split('`').step_by(2).collect();
+        let links = prose.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            assert!(target.exists() && (anchor.is_empty() || has_heading(&target, anchor)), "{page:?}: {link}");
+        }
+    }
+}
+
+fn has_heading(page: &Path, anchor: &str) -> bool {
+    let as_anchor = |heading: &str| {
+        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+        words.replace(|letter: char| !letter.is_alphanumeric() && !"-_".contains(letter), "")
+    };
+    std::fs::read_to_string(page).unwrap().lines().any(|line| line.starts_with('#') && as_anchor(line) == anchor)
 }
