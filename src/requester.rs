@@ -32,6 +32,29 @@ pub struct Requester {
     pub gid: u32,
 }
 
+/// A process as the history names it. This is part of the history's stored layouts.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Author {
+    pub uid: u32,
+    pub pid: u32,
+    /// `None` if the process is hidden from us, or gone.
+    pub program: Option<String>,
+}
+
+impl Author {
+    /// The current requester's process, or our own in background work.
+    pub fn current() -> Self {
+        let own = || (std::process::id(), rustix::process::geteuid().as_raw());
+        let (thread, uid) = Requester::current().map_or_else(own, |requester| (requester.pid, requester.uid));
+        let read = |pid: u32, name: &str| {
+            std::fs::read(format!("/proc/{pid}/{name}")).map(|text| String::from_utf8_lossy(&text).into_owned()).ok()
+        };
+        let process = |status: String| status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok());
+        let pid = read(thread, "status").and_then(process).unwrap_or(thread);
+        Self { uid, pid, program: read(pid, "comm").map(|name| name.trim_end().to_owned()) }
+    }
+}
+
 /// Puts back the thread's earlier requester when dropped.
 #[must_use]
 pub struct Scope(Option<Requester>, std::marker::PhantomData<*const ()>);

@@ -22,6 +22,7 @@ use crate::format::Codec;
 use crate::fuse::{self, MountFlags};
 use crate::hash::{CommitMode, Settings};
 use crate::store::Store;
+use crate::store::archive::Retention;
 use crate::store::etcd_flags::{self, EtcdOptions};
 use crate::store::local::LocalStore;
 use crate::vfs::{Options, Vfs};
@@ -228,6 +229,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
             lock_timeout: args.lock_timeout,
             keyring: args.secrets.keyring()?,
             schemas: args.schemas.load()?,
+            history: Retention::default(),
         },
         only: None,
         new_format: args.format.clone(),

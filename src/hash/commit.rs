@@ -13,6 +13,7 @@ use super::queue::{Change, Followers, Leader, Place};
 use super::state::{Hash, Writer};
 use super::touched::Touched;
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::store::archive::Action;
 use crate::store::{Access, Expected, Lock, ReplaceHooks, Stored};
 use crate::value::{Value, follow};
 
@@ -253,7 +254,10 @@ impl Hash {
         let bytes = version.document.bytes().clone();
         let expected = old.as_ref().map_or(Expected::Absent(access), Expected::Version);
         let hooks = writer.journal.as_mut().map(|journal| journal as &mut dyn ReplaceHooks);
-        let (stored, is_synced, outcome) = match old.as_ref().filter(|old| old.bytes == bytes) {
+        let unchanged = old.as_ref().filter(|old| old.bytes == bytes);
+        let announce = || self.services.announce_commit((&path, &self.codec), old.as_ref(), contents, &version.value);
+        let announced = unchanged.is_none().then(announce);
+        let (stored, is_synced, outcome) = match unchanged {
             Some(unchanged) => match self.confirm() {
                 Ok(true) => (unchanged.clone(), false, Ok(())),
                 Ok(false) => return Attempt::Conflict,
@@ -270,6 +274,7 @@ impl Hash {
                 },
             },
         };
+        announced.into_iter().for_each(|announced| announced.finish(Some(&stored)));
         self.end_journal(writer);
         self.show_committed(contents, version, stored, is_synced);
         self.state.lock().burst.committed(started.elapsed());
@@ -308,7 +313,7 @@ impl Hash {
             drop(state);
             let verdict = now.writable_contents().and_then(|contents| may_go(&contents.current));
             let is_latest = match stored.filter(|_| verdict.is_ok()) {
-                Some(stored) => self.services.store.remove(&now.path, stored.meta.revision)?,
+                Some(stored) => self.remove_file(&now.path, &stored)?,
                 None => self.confirm()?,
             };
             if !is_latest {
@@ -325,9 +330,22 @@ impl Hash {
         })
     }
 
+    /// False on a conflict.
+    fn remove_file(&self, path: &Path, stored: &Stored) -> Result<bool> {
+        let announced = self.services.announce(path, Some(&self.codec), Action::Remove(stored));
+        let is_removed = self.services.store.remove(path, stored.meta.revision)?;
+        if is_removed {
+            announced.finish(None);
+        }
+        Ok(is_removed)
+    }
+
     pub(super) fn rename(&self, to: &Path) -> Result<()> {
         self.alone_without_journal(|_| {
-            self.services.store.rename(&self.path(), to)?;
+            let from = self.path();
+            let announced = self.services.announce(&from, Some(&self.codec), Action::RenameTo(to));
+            self.services.store.rename(&from, to)?;
+            announced.finish(None);
             self.state.lock().path = to.to_owned();
             Ok(())
         })

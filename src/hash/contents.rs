@@ -7,7 +7,11 @@ use std::sync::Arc;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Document;
 use crate::limits;
+use crate::requester::Author;
 use crate::value::{KeyPath, Value, diff, merge};
+
+/// A version in the history names no more of its writers than this.
+const MAX_AUTHORS: usize = 16;
 
 /// A document, and its value with the list numbers that the mount shows.
 #[derive(Clone)]
@@ -24,6 +28,8 @@ pub(super) struct Contents {
     pub is_verbatim: bool,
     pub current: Value,
     pub uncommitted: usize,
+    /// Whose the changes are, if history is kept.
+    pub authors: Vec<Author>,
 }
 
 /// A hash as a change finds it.
@@ -54,7 +60,25 @@ impl Version {
 
 impl Contents {
     pub fn clean(base: Version) -> Self {
-        Self { current: base.value.clone(), base, staged: None, is_verbatim: false, uncommitted: 0 }
+        Self {
+            current: base.value.clone(),
+            base,
+            staged: None,
+            is_verbatim: false,
+            uncommitted: 0,
+            authors: Vec::new(),
+        }
+    }
+
+    pub fn by(mut self, author: Option<&Author>) -> Self {
+        self.add_author(author);
+        self
+    }
+
+    pub fn add_author(&mut self, author: Option<&Author>) {
+        let is_new = |author: &&Author| self.authors.len() < MAX_AUTHORS && !self.authors.contains(author);
+        let new = author.filter(is_new).cloned();
+        self.authors.extend(new);
     }
 
     pub fn or_why_not<'a>(contents: Option<&'a Self>, fault: Option<&Error>, path: &Path) -> Result<&'a Self> {
@@ -88,6 +112,6 @@ impl Contents {
         }
         let merged = merge(&self.base.value, &self.current, &theirs.value);
         let staged = self.staged.clone().filter(|_| self.is_verbatim);
-        (Self { base: theirs, staged, current: merged.value, ..*self }, merged.conflicts)
+        (Self { base: theirs, staged, current: merged.value, authors: self.authors.clone(), ..*self }, merged.conflicts)
     }
 }

@@ -77,6 +77,7 @@ impl Hash {
         if mode == CommitMode::Auto && !is_burst {
             return Ok(false);
         }
+        let author = self.services.author();
         let mut writer = self.writer.lock();
         if mode == CommitMode::Auto && !self.may_journal() {
             return Ok(false);
@@ -86,6 +87,11 @@ impl Hash {
         let contents = state.fault.clone().map_or_else(|| state.good_contents(), Err)?;
         let ops = plan(&contents.current)?;
         if !ops.iter().all(|op| is_small(op) && contents.current.accepts(op)) || !are_independent(&ops) {
+            return Ok(false);
+        }
+        // With history each change is a version of its own, except in a run of removals.
+        let is_removal = |op: &Op| matches!(op, Op::Remove(_));
+        if mode == CommitMode::Auto && author.is_some() && !ops.iter().all(is_removal) {
             return Ok(false);
         }
         ops.iter().try_for_each(|op| self.check_storable(contents, op))?;
@@ -105,6 +111,7 @@ impl Hash {
         if let Some(contents) = &mut state.contents {
             ops.iter().try_for_each(|op| contents.current.apply(op))?;
             contents.uncommitted += 1;
+            contents.add_author(author.as_ref());
         }
         state.mark_changed(SystemTime::now());
         state.burst.changed();
@@ -153,6 +160,12 @@ impl Hash {
 
     /// Makes any change by editing the file's text: in memory in manual mode, else as a commit.
     pub(super) fn rewrite(&self, change: impl Fn(&Snapshot) -> Result<Contents> + Sync) -> Result<()> {
+        let author = self.services.author();
+        let change = |now: &Snapshot| change(now).map(|contents| contents.by(author.as_ref()));
+        if author.is_some() && self.summary().uncommitted > 0 {
+            // The journal's removals are a version of their own. If they cannot be committed alone, they come along.
+            let _ = self.commit_journal();
+        }
         // A repair cannot wait: until the file parses, nothing else can be staged on it.
         if self.services.settings.commit != CommitMode::Manual || self.state.lock().fault.is_some() {
             return self.commit_with(&change);

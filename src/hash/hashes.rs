@@ -19,8 +19,9 @@ use super::state::{Hash, Observer, Services, State};
 use super::view_cache::ViewCache;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec};
+use crate::store::archive::Action;
 use crate::store::local::workspace::Area;
-use crate::store::{Access, EntryKind, Expected, Meta, Revision, Store};
+use crate::store::{Access, EntryKind, Expected, Meta, Revision, Store, Stored};
 use crate::value::Value;
 use crate::workers::Workers;
 
@@ -34,7 +35,7 @@ const IDLE_TIME: Duration = Duration::from_secs(30);
 const UNLOAD_BYTES: u64 = 64 << 10;
 
 pub struct Hashes {
-    services: Arc<Services>,
+    pub(super) services: Arc<Services>,
     open: Mutex<HashMap<PathBuf, Arc<Hash>>>,
     next_id: AtomicU64,
     workers: Workers,
@@ -44,6 +45,7 @@ impl Hashes {
     pub fn new(store: Arc<dyn Store>, settings: Settings, reports: Arc<Reports>) -> Self {
         let services = Services {
             journals: store.local_folder().map(|folder| Area::new(folder, "journal")),
+            archive: (settings.history.versions > 0).then(|| store.archive(settings.history)).flatten(),
             store,
             settings,
             reports,
@@ -132,7 +134,9 @@ impl Hashes {
             Error::new(ErrorKind::Exists, "another writer made this file meanwhile; save again to replace it")
                 .in_file(path)
         };
-        store.replace(path, Expected::Absent(access), text, None)?.ok_or_else(exists)?;
+        let announced = self.services.announce(path, Some(codec), Action::Write(None));
+        let meta = store.replace(path, Expected::Absent(access), text, None)?.ok_or_else(exists)?;
+        announced.finish(Some(&Stored { bytes: text.clone(), meta }));
         drop(lock);
         self.open(path, codec).inspect(|hash| _ = hash.made_here.set(Instant::now()))
     }
@@ -173,7 +177,9 @@ impl Hashes {
                 Error::new(ErrorKind::Os(libc::EBUSY), "a hash in it is being written; try again").in_file(from)
             );
         }
+        let announced = self.services.announce(from, None, Action::RenameTo(to));
         self.services.store.rename(from, to)?;
+        announced.finish(None);
         let mut open = self.open.lock();
         for hash in &hashes {
             let path = &mut hash.state.lock().path;

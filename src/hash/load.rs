@@ -82,6 +82,7 @@ impl Hash {
             drop(state);
             self.notify(&Touched::everything());
         }
+        self.services.load_and_observe(&self.path(), &self.codec);
         Ok(())
     }
 
@@ -98,7 +99,9 @@ impl Hash {
         {
             return Ok(());
         }
-        let Some(stored) = store.load(&path)? else {
+        let found = store.load(&path)?;
+        self.services.observe_file(&path, &self.codec, found.as_ref());
+        let Some(stored) = found else {
             // Changes that were acknowledged outlive the file, and their commit brings it back.
             let kept = contents.filter(|contents| contents.uncommitted > 0);
             self.install(kept, |state| (state.stored, state.fault) = (None, None));

@@ -2,19 +2,22 @@
 //! `CommitMode` says; `Hashes` keeps one per file and looks after them in the background. `vfs`
 //! learns of changes as an `Observer`. Nothing here knows of inodes.
 //!
-//! Each file builds only on those before it: `state`, `load`, `guard`, `commit`, `edit`, `view`, `hashes`.
+//! Each file builds only on those before it: `state`, `recording`, `load`, `guard`, `commit`, `edit`,
+//! `view`, `hashes`, `history`.
 //!
-//! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, `state`. Readers need only
-//! `state`, which is never held across I/O.
+//! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, the archive's
+//! lock, `state`. Readers need only `state`, which is never held across I/O.
 
 mod commit;
 mod contents;
 mod edit;
 mod guard;
 mod hashes;
+mod history;
 mod journal;
 mod load;
 mod queue;
+mod recording;
 mod reports;
 mod settings;
 mod state;
@@ -23,6 +26,7 @@ mod view;
 mod view_cache;
 
 pub use hashes::Hashes;
+pub use history::{Change, History, HistoryEntry, Rights, Timeline};
 pub(crate) use journal::journaled_file;
 pub use journal::record_file;
 pub use journal::replay_journal;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::format::Keyring;
 use crate::schema::Schemas;
+use crate::store::archive::Retention;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -34,4 +35,5 @@ pub struct Settings {
     pub lock_timeout: Duration,
     pub keyring: Keyring,
     pub schemas: Schemas,
+    pub history: Retention,
 }

@@ -16,6 +16,7 @@ use super::touched::Touched;
 use super::view_cache::ViewCache;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Codec;
+use crate::store::archive::Archive;
 use crate::store::local::workspace::Area;
 use crate::store::{Access, Meta, Revision, Store, Stored};
 use crate::value::{KeyPath, Step};
@@ -31,6 +32,8 @@ pub(super) struct Services {
     pub(super) settings: Settings,
     pub(super) reports: Arc<Reports>,
     pub(super) journals: Option<Area>,
+    /// `None` unless history is kept.
+    pub(super) archive: Option<Box<dyn Archive>>,
     pub(super) observer: OnceLock<Weak<dyn Observer>>,
     /// Set when the mount ends, so that no change is acknowledged after the last commit.
     pub(super) closed: AtomicBool,

@@ -202,7 +202,7 @@ impl Hash {
     }
 
     /// A repair replaces a file whose data nobody could read, so a copy of it is kept first.
-    fn keep_corrupt_file(&self) -> Result<()> {
+    pub(super) fn keep_corrupt_file(&self) -> Result<()> {
         let state = self.loaded_state()?;
         let (Some(fault), Some(stored), path) = (state.fault.clone(), state.stored.clone(), state.path.clone()) else {
             return Ok(());

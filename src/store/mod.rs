@@ -2,6 +2,7 @@
 //! still holds, lists folders and reports changes. It knows nothing of formats. Paths are relative
 //! to the store, and the empty path is its top folder.
 
+pub mod archive;
 #[cfg(feature = "etcd")]
 pub mod etcd;
 pub mod etcd_flags;
@@ -21,7 +22,7 @@ use crate::error::{ErrorKind, Result};
 pub struct Revision(pub u128);
 
 /// Who owns a file and who may use it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Access {
     pub uid: u32,
     pub gid: u32,
@@ -179,6 +180,11 @@ pub trait Store: Send + Sync {
     /// Hands the sink, before it returns, the event for each name that has come into a watched
     /// `folder`, so that a caller who misses a name can tell whether it is really absent.
     fn catch_up(&self, _folder: &Path) {}
+
+    /// Where the earlier versions of its files are, if it can keep any.
+    fn archive(&self, _retention: archive::Retention) -> Option<Box<dyn archive::Archive>> {
+        None
+    }
 
     /// Why writes cannot succeed just now, if that is known.
     fn trouble(&self) -> Option<String> {

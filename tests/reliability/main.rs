@@ -8,6 +8,7 @@ mod common;
 mod disks;
 mod endurance;
 mod faults;
+mod history_files;
 mod journal;
 mod kills;
 mod limits;

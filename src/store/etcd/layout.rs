@@ -104,6 +104,11 @@ impl Layout {
         [&self.record("modified/"), &key[self.prefix.len()..]].concat()
     }
 
+    /// Where the record of who last changed the file at `key` is kept.
+    pub fn history_key(&self, key: &[u8]) -> Vec<u8> {
+        [&self.record("history/"), &key[self.prefix.len()..]].concat()
+    }
+
     pub fn times(&self, files: &Span) -> Span {
         Span { start: self.time_key(&files.start), end: self.time_key(&files.end) }
     }

@@ -15,6 +15,7 @@ mod options;
 mod pages;
 mod plan;
 mod replica;
+mod revisions;
 mod wire;
 
 use std::path::{Path, PathBuf};
@@ -35,7 +36,9 @@ use self::options::Address;
 pub use self::options::EtcdOptions;
 use self::plan::{Plan, Replacement};
 use self::replica::Replica;
+use self::revisions::{Pending, Revisions};
 use self::wire::Span;
+use super::archive::{Archive, Retention};
 use super::{Access, Entry, EventSink, Expected, Hold, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
@@ -46,6 +49,8 @@ pub struct EtcdStore {
     committer: Committer,
     holds: Holds,
     emptied: Emptied,
+    history_records: Arc<Pending>,
+    access: Access,
 }
 
 impl EtcdStore {
@@ -86,8 +91,8 @@ impl EtcdStore {
         warn_of_missed_slash(&replica, address);
         let (followed, holds) = (Arc::clone(&replica), Holds::new(Arc::clone(&replica))?);
         thread::Builder::new().name("etcd-watch".into()).spawn(move || followed.follow())?;
-        let (committer, emptied) = Default::default();
-        Ok(EtcdStore { url: url.to_owned(), replica, committer, holds, emptied })
+        let (committer, emptied, history_records) = Default::default();
+        Ok(EtcdStore { url: url.to_owned(), replica, committer, holds, emptied, history_records, access })
     }
 
     /// One unconditional put of the file's key, as the benchmark's baseline for a commit.
@@ -107,6 +112,7 @@ impl EtcdStore {
 
     fn commit(&self, mut plan: Plan, path: &Path) -> Result<Option<i64>> {
         let _held = self.fence(&mut plan, path);
+        plan.puts.extend(self.history_records.of(path));
         self.committer.commit(&self.replica, &plan, &mut self.replica.client.effort())
     }
 
@@ -237,6 +243,7 @@ impl Store for EtcdStore {
         while Instant::now() < effort.deadline {
             let mut plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
             let _held = [from, to].map(|path| self.fence(&mut plan, path));
+            plan.puts.extend(self.history_records.of(from));
             let commit = || self.committer.commit(&self.replica, &plan, &mut effort);
             if self.emptied.across(&self.replica.mirror, from, commit).in_file(from)?.is_some() {
                 self.emptied.forget(from);
@@ -252,6 +259,11 @@ impl Store for EtcdStore {
         thread::Builder::new().name("etcd-events".into()).spawn(move || events.iter().for_each(|event| sink(event)))?;
         self.replica.mirror.write().events = Some(sender);
         Ok(())
+    }
+
+    fn archive(&self, retention: Retention) -> Option<Box<dyn Archive>> {
+        let (replica, pending) = (self.replica.clone(), self.history_records.clone());
+        Some(Box::new(Revisions { replica, pending, versions: retention.versions, access: self.access }))
     }
 
     fn trouble(&self) -> Option<String> {

@@ -55,7 +55,7 @@ pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
     }
 }
 
-fn is_named(file: &File, path: &Path) -> io::Result<bool> {
+pub(super) fn is_named(file: &File, path: &Path) -> io::Result<bool> {
     let own = file.metadata()?;
     Ok(if_present(path.symlink_metadata())?.is_some_and(|named| (named.dev(), named.ino()) == (own.dev(), own.ino())))
 }

@@ -1,6 +1,7 @@
 //! `LocalStore`: a folder on this machine. `replace` has the commit protocol, `lock` the
 //! `FILE.lock` protocol, `watch` the change reports, and `workspace` our own `.persistfs` folder.
 
+mod archive;
 mod listener;
 mod lock;
 mod metadata;
@@ -23,9 +24,11 @@ pub use metadata::meta_of;
 pub use replace::sync_parent;
 pub use workspace::is_own_name;
 
+use super::archive::{Archive, Retention};
 use super::{Access, Entry, EntryKind, EventSink, Expected, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
+use archive::LocalArchive;
 use metadata::if_present;
 use watch::Watcher;
 
@@ -270,5 +273,9 @@ impl Store for LocalStore {
 
     fn catch_up(&self, folder: &Path) {
         self.watcher.catch_up(folder);
+    }
+
+    fn archive(&self, retention: Retention) -> Option<Box<dyn Archive>> {
+        Some(Box::new(LocalArchive::new(&self.root, retention)))
     }
 }

@@ -44,15 +44,28 @@ impl Area {
         ))
     }
 
+    pub(super) fn folder(&self) -> &Path {
+        &self.0
+    }
+
+    pub(super) fn make(&self) -> io::Result<()> {
+        self.folders_outermost_first().into_iter().try_for_each(|folder| {
+            match DirBuilder::new().mode(0o711).create(folder) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Self::check_ours(folder),
+                made => made,
+            }
+        })
+    }
+
+    /// Fails if the folders exist and are not ours.
+    pub(super) fn check(&self) -> io::Result<()> {
+        if_present(self.folders_outermost_first().into_iter().try_for_each(Self::check_ours)).map(drop)
+    }
+
     pub fn create(&self, name: &str) -> io::Result<(File, PathBuf)> {
         let path = self.0.join(name);
         let attempt = || {
-            for folder in self.folders_outermost_first() {
-                match DirBuilder::new().mode(0o711).create(folder) {
-                    Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Self::check_ours(folder)?,
-                    made => made?,
-                }
-            }
+            self.make()?;
             File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)
         };
         // Someone may remove the folders, as empty, between our steps.
@@ -64,8 +77,7 @@ impl Area {
 
     /// Oldest first, with their sizes.
     pub fn files(&self) -> io::Result<Vec<(PathBuf, u64)>> {
-        let checked = self.folders_outermost_first().into_iter().try_for_each(Self::check_ours);
-        let Some(entries) = if_present(checked.and_then(|()| fs::read_dir(&self.0)))? else {
+        let Some(entries) = if_present(self.check().and_then(|()| fs::read_dir(&self.0)))? else {
             return Ok(Vec::new());
         };
         let mut files: Vec<(PathBuf, fs::Metadata)> =
