@@ -212,7 +212,7 @@ impl Store for LocalStore {
             Err(error) if error.kind() == ErrorKind::NotFound && self.watcher.root.wait_out_replacement() => None,
             replaced => self.explained(path, replaced)?,
         };
-        meta.iter().for_each(|meta| self.watcher.expect(path, meta.revision));
+        meta.iter().for_each(|meta| self.watcher.committed(path, meta.revision));
         Ok(meta.map(|meta| Self::narrowed(&self.root.join(path), meta)))
     }
 

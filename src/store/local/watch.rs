@@ -24,6 +24,10 @@ use crate::error::Result;
 use crate::store::{Event, EventSink, Revision};
 
 const LOOK_EVERY: Duration = Duration::from_millis(30);
+/// Each commit raises several events, and waking for each would cost as much as the commit. So in
+/// a run of our own commits, with no longer a pause than this, events are read only this often.
+const PACE: Duration = Duration::from_millis(10);
+const COMMITS_IN_RUN: u32 = 16;
 /// NFS, SMB (three kinds), FUSE, 9p and Ceph, where other machines' changes raise no event.
 const REMOTE_FILESYSTEMS: [u32; 7] = [0x6969, 0x517B, 0xFF53_4D42, 0xFE53_4D42, 0x6573_5546, 0x0102_1997, 0x00C3_6400];
 
@@ -41,6 +45,8 @@ pub(super) struct Watcher {
     polled_folders: Mutex<HashMap<PathBuf, Revisions>>,
     links: Mutex<Revisions>,
     files: Mutex<ReadFiles>,
+    /// When the last one was, and how many came in a run with it.
+    own_commits: Mutex<(Instant, u32)>,
 }
 
 #[derive(Default)]
@@ -61,6 +67,7 @@ impl Watcher {
             sink: OnceLock::new(),
             delivery: Mutex::default(),
             files: Mutex::default(),
+            own_commits: Mutex::new((Instant::now(), 0)),
             polled_folders: Mutex::default(),
             links: Mutex::default(),
         })
@@ -98,8 +105,20 @@ impl Watcher {
         }
     }
 
+    /// Notes that we replaced a file ourselves.
+    pub fn committed(&self, path: &Path, revision: Revision) {
+        self.expect(path, revision);
+        let (last, count) = &mut *self.own_commits.lock();
+        (*last, *count) = (Instant::now(), if last.elapsed() < PACE { count.saturating_add(1) } else { 1 });
+    }
+
+    fn is_in_run_of_commits(&self) -> bool {
+        let (last, count) = *self.own_commits.lock();
+        count >= COMMITS_IN_RUN && last.elapsed() < PACE
+    }
+
     /// Notes the revision at which a file holds no news.
-    pub fn expect(&self, path: &Path, revision: Revision) {
+    fn expect(&self, path: &Path, revision: Revision) {
         self.files.lock().known.insert(path.to_owned(), (revision, false));
     }
 
@@ -139,6 +158,7 @@ impl Watcher {
             let mut next_look = Instant::now();
             while let Some(watcher) = watcher.upgrade() {
                 match &watcher.listener {
+                    Some(_) if watcher.is_in_run_of_commits() => std::thread::sleep(PACE),
                     Some(listener) => listener.wait(LOOK_EVERY),
                     None => std::thread::sleep(LOOK_EVERY),
                 }
