@@ -64,6 +64,13 @@ impl Schemas {
         Schema(matching.map(|(_, file)| file.clone()).collect())
     }
 
+    /// The schemas of `path`, or all without one, made to hold for a file of any name.
+    pub(crate) fn narrowed_to(&self, path: Option<&Path>) -> Self {
+        let files = path.map_or_else(|| self.0.iter().map(|(_, file)| file.clone()).collect(), |path| self.of(path).0);
+        let any = globset::Glob::new("*").map(|glob| glob.compile_matcher());
+        Self(any.iter().flat_map(|any| files.iter().map(|file| (any.clone(), file.clone()))).collect())
+    }
+
     /// Lets go of the values that were checked last.
     pub fn forget_values(&self) {
         self.0.iter().for_each(|(_, file)| drop(std::mem::take(&mut *file.recent.lock())));

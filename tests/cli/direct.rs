@@ -188,3 +188,35 @@ fn a_journal_that_cannot_be_committed_stops_a_command() {
         "persistfs mount store mnt; lock_with_journal_ahead; persistfs get store/app.json port --lock-timeout 0";
     assert_eq!(Sandbox::new(&APP).says(script, 6, &["store/app.json: a mount has changes"]), "");
 }
+
+#[test]
+fn a_schema_types_new_keys_and_refuses_what_breaks_it() {
+    let schema = "properties: {port: {maximum: 65535}, zip: {type: string}, ids: {type: array}}\nrequired: [port]\n";
+    let sandbox = Sandbox::new(&[APP[0], ("rules.yaml", schema)]);
+    let run =
+        |script: &str| format!("cd store; run() {{ persistfs \"$@\" --schema store/app.json=rules.yaml; }}; {script}");
+    let typed = "run set app.json zip=12 ids/0=7; jq -c . app.json; run del app.json zip ids
+        run unpack app.json keys; echo 34 > keys/zip; run pack keys app.json; jq -c . app.json";
+    assert_eq!(sandbox.sh(&run(typed)), "{\"port\":1,\"zip\":\"12\",\"ids\":[7]}\n{\"port\":1,\"zip\":\"34\"}\n");
+    for (script, words) in [
+        ("run set app.json zip=1 port=70000", "app.json: key port: breaks the rule \"maximum\""),
+        ("run set - port=70000 < app.json", "maximum"),
+        ("run del app.json port", "required"),
+        ("rm keys/port; run pack keys app.json", "required"),
+        ("mkdir -p other/store; run set other/store/app.json --create zip=1", "required"),
+    ] {
+        assert_eq!(sandbox.says(&run(script), 1, &[words]), "");
+    }
+    assert_eq!(sandbox.sh("jq -c . store/app.json; ls -A store/other/store"), "{\"port\":1,\"zip\":\"34\"}\n");
+    sandbox.says(&run("run set other.json --create a=1"), 0, &["no --schema matches"]);
+}
+
+#[test]
+fn yaml_keeps_its_tags_and_its_booleans() {
+    let sandbox = Sandbox::new(&[("a.yaml", "key: !secret a\nbecome: yes\nm:\n  id: !Ref b\n  size: 1\n")]);
+    let script = r#"cd store; persistfs set a.yaml key=c become=false "m:=$(persistfs get a.yaml m | jq .size=2)" --if key=a
+        cat a.yaml; persistfs unpack a.yaml keys; persistfs pack keys new.yaml; cmp a.yaml new.yaml
+        cp -r keys bare; persistfs pack bare a.yaml; cmp a.yaml new.yaml"#;
+    assert_eq!(sandbox.sh(script), "key: !secret c\nbecome: false\nm:\n  id: !Ref b\n  size: 2\n");
+    sandbox.says("persistfs pack store/keys new.json", 1, &["key key: only YAML can hold its tag"]);
+}

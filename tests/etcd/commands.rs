@@ -22,5 +22,6 @@ fn commands_share_a_file_with_each_other_and_with_a_mount() {
     );
     assert_eq!(mount.sh(&script), "9\n5\n");
     assert_eq!(cluster.get("state/sub/app.yaml").unwrap(), b"n: 9  # counted\nby_mount: 2\n");
+    assert!(cluster.all_keys("state/sub/.persistfs").is_empty(), "records belong under the mounts' prefix");
     eventually("the mount shows it", || mount.read("sub/app/by_mount") == "2\n");
 }

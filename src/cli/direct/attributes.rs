@@ -9,9 +9,10 @@ use rustix::fs::XattrFlags;
 
 use crate::value::{Text, Type};
 
-// The first two are the mount's own.
+// The first three are the mount's own.
 const TYPE: &str = "user.type";
 const CLASS: &str = "user.class";
+const TAG: &str = "user.tag";
 const POSITION: &str = "user.persistfs.position";
 const KEY: &str = "user.persistfs.key";
 /// The kernel's bound.
@@ -24,6 +25,7 @@ pub(super) const UNFINISHED_MARK: &str = ".#unpacking";
 pub(super) struct Attributes {
     pub kind: Option<Type>,
     pub class: Option<Text>,
+    pub tag: Option<Text>,
     /// Its place among its map's keys.
     pub position: Option<usize>,
     /// The whole key, where the file's name had to be shortened.
@@ -40,6 +42,7 @@ impl Attributes {
         Self {
             kind: text(TYPE).and_then(|name| Type::from_name(name.trim_end()).ok()),
             class: text(CLASS).filter(|class| !class.is_empty()),
+            tag: text(TAG).filter(|tag| !tag.is_empty()),
             position: text(POSITION).and_then(|digits| digits.parse().ok()),
             key: text(KEY),
         }
@@ -48,9 +51,10 @@ impl Attributes {
     /// False if the filesystem did not keep them all.
     pub fn write(&self, file: &File) -> bool {
         let position = self.position.map(|position| position.to_string());
-        // The type comes after the class, since `pack` takes it as proof that none was lost.
+        // The type comes after class and tag, since `pack` takes it as proof that neither was lost.
         let all = [
             (CLASS, self.class.as_deref()),
+            (TAG, self.tag.as_deref()),
             (POSITION, position.as_deref()),
             (TYPE, self.kind.map(Type::name)),
             (KEY, self.key.as_deref()),

@@ -7,11 +7,12 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::failure::{Failure, Outcome};
 use super::keys::KeyName;
+use super::typing::Typing;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::json::{Json, decode_line};
 use crate::format::{Format, Keyring};
 use crate::limits;
-use crate::value::{Op, Value};
+use crate::value::{Op, Value, retag};
 
 /// `KEY=TEXT` or `KEY:=JSON`.
 #[derive(Clone)]
@@ -65,9 +66,13 @@ impl Assignment {
         }
     }
 
-    pub fn apply(&self, root: &mut Value) -> Result<()> {
-        let path = self.key.make_way(root)?;
+    pub fn apply(&self, root: &mut Value, typing: &Typing) -> Result<()> {
+        let path = self.key.make_way(root, typing)?;
         let value = match (&self.given, root.at(&path)) {
+            // JSON cannot show YAML's tags, so a map that went through jq must not lose them.
+            (Given::Json(value), Some(previous)) if value.is_container() && previous.check_untagged().is_err() => {
+                retag(previous, &previous.without_tags(), value)
+            }
             (Given::Json(value), _) => value.clone(),
             (Given::Text(_), Some(previous)) if previous.is_container() => {
                 let cause = format!("it is a {}; replace it with :=, or remove it first", previous.type_of().name());
@@ -77,7 +82,7 @@ impl Assignment {
                 // As `echo` writes it. Bytes have no newline to drop.
                 let is_bytes = str::from_utf8(text).is_err();
                 let written = [text.as_slice(), if is_bytes { b"" } else { b"\n" }].concat();
-                Value::from_key_text(&written, previous, None, false)
+                typing.fit(root, &path, typing.read(&written, previous, None, false))
             }
         };
         root.apply(&Op::Set(path, value))
@@ -124,7 +129,7 @@ pub(super) fn without(old: &Value, keys: &[KeyName], may_be_missing: bool) -> Ou
 }
 
 pub(super) fn as_json(value: &Value) -> Result<Vec<u8>> {
-    Json.encode(&Json.approximate(value), &Keyring::default())
+    Json.encode(&Json.approximate(&value.without_tags()), &Keyring::default())
 }
 
 fn parse_json(text: &[u8]) -> Result<Value> {

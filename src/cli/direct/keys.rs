@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::failure::{Failure, Outcome};
+use super::typing::Typing;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Codec;
 use crate::key_names::{self, LongNames, TOP_SCALAR};
@@ -68,7 +69,7 @@ impl KeyName {
     }
 
     /// Where a write to this name goes. Adds the maps on the way to it that `root` lacks.
-    pub fn make_way(&self, root: &mut Value) -> Result<KeyPath> {
+    pub fn make_way(&self, root: &mut Value, typing: &Typing) -> Result<KeyPath> {
         let mut path = KeyPath::new();
         if self.is_top_scalar() && root.child_count() == 0 {
             *root = if root.is_container() { Value::Null } else { root.clone() };
@@ -79,6 +80,7 @@ impl KeyName {
                 // YAML's `db:` with nothing under it is null.
                 None | Some(Value::Null) => {
                     let made = if name == APPEND { Value::List(List::default()) } else { Value::empty_map() };
+                    let made = typing.fit(root, &path, made);
                     root.apply(&Op::Set(path.clone(), made.clone()))?;
                     made
                 }

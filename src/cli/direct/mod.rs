@@ -2,7 +2,7 @@
 //! a `Hash`, so formats, locks and commits are the mount's own.
 //!
 //! `keys` spells paths and `changes` edits a value; `unpack` and `pack` go between a value and real
-//! files. `file` opens and commits, and `mounts` keeps it in step with mounts of the same file.
+//! files. `place` finds the file, `file` opens and commits it, and `mounts` keeps it in step with mounts of the same file.
 
 mod attributes;
 mod changes;
@@ -12,6 +12,8 @@ mod keys;
 mod memory_store;
 mod mounts;
 mod pack;
+mod place;
+mod typing;
 mod unpack;
 
 use std::path::PathBuf;
@@ -21,8 +23,9 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use self::changes::{Assignment, Conditions};
 use self::failure::{Failure, Outcome};
-use self::file::{FileArgs, HashFile};
+use self::file::HashFile;
 use self::keys::KeyName;
+use self::place::FileArgs;
 use super::{print, with_deep_stack};
 use crate::error::{Error, InFile, Result};
 use crate::format::Codec;
@@ -185,10 +188,11 @@ fn set(args: &SetArgs) -> Outcome<()> {
     let file = HashFile::to_change(&args.source.file, args.source.from.as_ref(), &args.options, new_mode)?;
     let assignments: Vec<Assignment> =
         args.assignments.iter().map(|assignment| assignment.map_value(|value| file.with_objects(value))).collect();
+    let typing = file.typing();
     file.update(|old| {
         args.conditions.check(old)?;
         let mut new = old.clone();
-        assignments.iter().try_for_each(|assignment| assignment.apply(&mut new))?;
+        assignments.iter().try_for_each(|assignment| assignment.apply(&mut new, &typing))?;
         Ok(new)
     })
 }
@@ -210,14 +214,18 @@ fn unpack(args: &UnpackArgs) -> Outcome<()> {
 
 fn pack(args: &PackArgs) -> Outcome<()> {
     let (directory, target) = (args.directory.canonicalize(), super::mount_table::resolve(&args.file));
-    if file::is_path(&args.file) && directory.is_ok_and(|inner| target.is_ok_and(|target| target.starts_with(inner))) {
+    if place::is_path(&args.file) && directory.is_ok_and(|inner| target.is_ok_and(|target| target.starts_with(inner))) {
         let cause = "is inside the directory, and would become one of its own keys; choose a place beside it";
         return Err(Error::invalid(cause).in_file(&args.file).into());
     }
     let tree = pack::Tree::read(&args.directory).map_err(Failure::bad_file)?;
-    let file = match file::is_standard(&args.file) {
+    let file = match place::is_standard(&args.file) {
         true => HashFile::to_print(args.to.as_ref(), &args.options)?,
         false => HashFile::to_change(&args.file, args.to.as_ref(), &args.options, Some(tree.mode_for_copies()))?,
     };
-    file.update(|old| Ok(tree.onto(old, args.exact)?))
+    let typing = file.typing();
+    file.update(|old| {
+        let new = tree.onto(old, &|text, previous, wanted| typing.read(text, previous, wanted, args.exact))?;
+        Ok(typing.fit_changes(old, new))
+    })
 }

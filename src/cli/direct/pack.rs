@@ -17,6 +17,9 @@ use crate::value::{List, Map, Text, Type, Value};
 
 const VERSION_CONTROL: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
 
+/// Gives the value of a key file's text, from the key's old value and the type that its attribute names.
+type ReadText<'a> = &'a dyn Fn(&[u8], Option<&Value>, Option<Type>) -> Value;
+
 pub(super) struct Tree {
     directory: PathBuf,
     top: Entry,
@@ -59,7 +62,7 @@ impl Tree {
     }
 
     /// What is unchanged stays shared with `old`, and keeps its place and type.
-    pub fn onto(&self, old: &Value, is_exact: bool) -> Result<Value> {
+    pub fn onto(&self, old: &Value, read: ReadText<'_>) -> Result<Value> {
         let entry = match &self.top.content {
             Content::Entries(entries) => match Vec::from_iter(entries.iter().filter(|entry| entry.is_key()))[..] {
                 [only] if only.name == TOP_SCALAR && matches!(only.content, Content::Text(_)) => only,
@@ -68,7 +71,7 @@ impl Tree {
             _ => &self.top,
         };
         // An empty file has no say in whether the top is a list.
-        entry.value(Some(old).filter(|old| **old != Value::empty_map()), is_exact).in_file(&self.directory)
+        entry.value(Some(old).filter(|old| **old != Value::empty_map()), read).in_file(&self.directory)
     }
 }
 
@@ -128,8 +131,11 @@ impl Entry {
         !matches!(self.content, Content::Repository)
     }
 
-    fn value(&self, old: Option<&Value>, is_exact: bool) -> Result<Value> {
-        let Attributes { kind, class, .. } = &self.attributes;
+    fn value(&self, old: Option<&Value>, read: ReadText<'_>) -> Result<Value> {
+        let Attributes { kind, class, tag, .. } = &self.attributes;
+        // Where the attributes were lost, the old value's class and tag stay.
+        let with_tag =
+            |value: Value| if kind.is_some() || tag.is_some() { value.with_tag(tag.as_ref()) } else { value };
         let entries = match &self.content {
             Content::Entries(entries) => entries.as_slice(),
             Content::Repository => &[],
@@ -137,7 +143,7 @@ impl Entry {
                 let old = old.filter(|old| !old.is_container());
                 // An attribute that only repeats the old type leaves the rules of a write in force.
                 let wanted = kind.filter(|kind| *kind == Type::Bytes || old.is_none_or(|old| old.type_of() != *kind));
-                return Ok(Value::from_key_text(text, old, wanted, is_exact));
+                return Ok(with_tag(read(text, old, wanted)));
             }
         };
         let keys: Vec<&Entry> = entries.iter().filter(|entry| entry.is_key()).collect();
@@ -148,12 +154,12 @@ impl Entry {
             None => !keys.is_empty() && keys.iter().all(is_item),
         };
         let value = match (is_list, old) {
-            (true, Some(Value::List(old))) => Value::List(list_of(&keys, old, is_exact)?),
-            (true, _) => Value::List(list_of(&keys, &List::default(), is_exact)?),
-            (false, Some(Value::Map(old))) => Value::Map(map_of(entries, old, is_exact)?),
-            (false, _) => Value::Map(map_of(entries, &Map::default(), is_exact)?),
+            (true, Some(Value::List(old))) => Value::List(list_of(&keys, old, read)?),
+            (true, _) => Value::List(list_of(&keys, &List::default(), read)?),
+            (false, Some(Value::Map(old))) => Value::Map(map_of(entries, old, read)?),
+            (false, _) => Value::Map(map_of(entries, &Map::default(), read)?),
         };
-        Ok(if kind.is_some() || class.is_some() { value.with_class(class.clone()) } else { value })
+        Ok(with_tag(if kind.is_some() || class.is_some() { value.with_class(class.clone()) } else { value }))
     }
 
     fn key(&self, old: &Map, names: &LongNames) -> Result<Text> {
@@ -172,13 +178,13 @@ impl Entry {
     }
 }
 
-fn list_of(entries: &[&Entry], old: &List, is_exact: bool) -> Result<List> {
+fn list_of(entries: &[&Entry], old: &List, read: ReadText<'_>) -> Result<List> {
     let (mut list, mut present) = (old.clone(), HashSet::new());
     for entry in entries {
         let no_number = || Error::invalid("this is in a list, whose items are named 0, 1, 2 and so on");
         let item = List::parse_number(&entry.name).ok_or_else(no_number).and_then(|number| {
             present.insert(number);
-            Ok((number, entry.value(old.by_number(number), is_exact)?))
+            Ok((number, entry.value(old.by_number(number), read)?))
         });
         let (number, item) = item.map_err(|error| error.under(&entry.name))?;
         if old.by_number(number) != Some(&item) {
@@ -191,7 +197,7 @@ fn list_of(entries: &[&Entry], old: &List, is_exact: bool) -> Result<List> {
     Ok(list)
 }
 
-fn map_of(entries: &[Entry], old: &Map, is_exact: bool) -> Result<Map> {
+fn map_of(entries: &[Entry], old: &Map, read: ReadText<'_>) -> Result<Map> {
     let (mut map, mut present, names) = (old.clone(), HashSet::new(), LongNames::default());
     for entry in entries {
         let mut add = || {
@@ -200,7 +206,7 @@ fn map_of(entries: &[Entry], old: &Map, is_exact: bool) -> Result<Map> {
                 return Err(Error::invalid("another file's name spells the same key; remove one of them"));
             }
             if entry.is_key() {
-                let value = entry.value(old.get(&key), is_exact)?;
+                let value = entry.value(old.get(&key), read)?;
                 if old.get(&key) != Some(&value) {
                     map.insert(key, value);
                 }

@@ -85,7 +85,8 @@ impl Unpacker {
     }
 
     fn describe(&mut self, file: &File, value: &Value, attributes: Attributes) {
-        let attributes = Attributes { kind: Some(value.type_of()), class: value.class().cloned(), ..attributes };
+        let (class, tag) = (value.class().cloned(), value.tag().cloned());
+        let attributes = Attributes { kind: Some(value.type_of()), class, tag, ..attributes };
         self.has_lost_attributes |= !attributes.write(file);
     }
 }
