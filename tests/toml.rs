@@ -5,12 +5,15 @@ mod editing;
 mod support;
 
 use editing::*;
-use fastrand::Rng;
 use persistfs::format::Format;
 use persistfs::format::toml::Toml;
 use persistfs::limits::MAX_DEPTH;
 use persistfs::value::{Map, Op, Step, Value};
-use support::values::{Kinds, all_paths, json, path, random_map, random_value};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use support::properties::{self, check};
+use support::values::{Kinds, all_paths, json, path};
 
 const FORMAT: &dyn Format = &Toml;
 const KINDS: Kinds = Kinds { null: false, odd_numbers: false, classes: false, ..Kinds::ALL };
@@ -120,16 +123,79 @@ fn a_scalar_in_an_array_of_tables_rewrites_only_that_array() {
     assert!(edited.warnings()[0].starts_with("rewrote a "));
 }
 
+/// `text` with comments so long that its sections and arrays count as large, which edits do not scan again.
+fn padded(text: &str) -> String {
+    let padding = format!("\n# {}\n", "-".repeat(400));
+    text.replace('\n', &padding).replace("], ", &format!("],{padding}")).replace(", c =", &format!(",{padding}c ="))
+}
+
 #[test]
 fn random_edits_give_the_value_asked_for() {
     let corpus = support::corpus("toml", "toml").unwrap_or_default();
-    let mut texts = Vec::from_iter(corpus.iter().map(|file| std::fs::read_to_string(file).unwrap()));
-    texts.extend((0..100).map(|seed| encode(&Value::Map(random_map(&mut Rng::with_seed(seed), KINDS, 3))).unwrap()));
-    texts.extend(std::iter::repeat_n(SAMPLE.to_owned(), 200));
-    for (seed, text) in (0..).zip(texts) {
-        let edited = text_of(&edit_randomly(open(text), &mut Rng::with_seed(seed), KINDS, 8));
-        edited.parse::<toml_edit::DocumentMut>().unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+    let mut handwritten = Vec::from_iter(corpus.iter().map(|file| std::fs::read_to_string(file).unwrap()));
+    handwritten.push(SAMPLE.to_owned());
+    let written = properties::map(KINDS, 3).prop_map(|value| encode(&value).unwrap());
+    let texts = prop_oneof![
+        Just(SAMPLE.to_owned()),
+        select(handwritten),
+        written.clone(),
+        Just(padded(SAMPLE)),
+        written.prop_map(|text| padded(&text)),
+    ];
+    check(700, (texts, rounds(KINDS, 12)), |(text, rounds)| {
+        let edited = text_of(&edit_in_rounds(open(text), &rounds));
+        edited.parse::<toml_edit::DocumentMut>().unwrap_or_else(|error| panic!("{error}"));
+    });
+}
+
+#[test]
+fn an_edit_reads_again_only_the_records_that_it_changes() {
+    let records = |record: fn(usize) -> String| String::from_iter((0..400).map(record));
+    for (text, parent, prefix) in [
+        (records(|n| format!("[u{n}]\nid = {n}\n")), "", "u"),
+        (records(|n| format!("[all.u{n}]\nid = {n}\n")), "all", "u"),
+        (records(|n| format!("[u{n}]\nid = {n}\n")) + &records(|n| format!("[u{n}.more]\n")), "", "u"),
+        (records(|n| format!("[[all]]\nid = {n}\n[all.more]\n")), "all", ""),
+        (records(|n| format!("u{n} = {{ id = {n} }}\n")), "", "u"),
+        (records(|n| format!("all.u{n}.id = {n}\n")), "all", "u"),
+        (format!("all = [{}]", records(|n| format!("{{ id = {n} }},"))), "all", ""),
+        (format!("all = {{{}}}", records(|n| format!("u{n} = {{ id = {n} }},"))), "all", "u"),
+    ] {
+        let (first, record) = (open(&text), |n: usize| format!("{parent}/{prefix}{n}"));
+        let mut doc = edit(&first, &[set(&(record(7) + "/id"), "-1"), set(&(record(390) + "/new"), "[1]")]);
+        doc = edit(&doc, &[set(&record(400), r#"{"id": 400}"#)]);
+        doc = edit(&doc, &[remove(&record(0)), remove(&record(200))]);
+        let mut now_under = parent;
+        if !parent.is_empty() {
+            (doc, now_under) = (edit(&doc, &[rename(parent, "every")]), "every");
+        }
+        let records =
+            |doc: &Doc, at| Vec::from_iter(doc.value().at(&path(at)).unwrap().children().map(|(_, it)| it.clone()));
+        let (old, new) = (records(&first, parent), records(&doc, now_under));
+        let kept = old.iter().filter(|record| new.iter().any(|other| other.is_identical(record)));
+        assert_eq!(kept.count(), 396, "{}", &text[..40]);
     }
+}
+
+#[test]
+fn tables_are_not_taken_for_equal_because_their_text_is() {
+    let doc = open("[a.b]\nx = 1\n[[l]]\n[m]\n");
+    let at = |at: &str| open(doc.bytes()).value().at(&path(at)).unwrap().clone();
+    assert_ne!(at("a"), at("a/b"));
+    assert_ne!(at("l"), at("l/0"));
+    assert_eq!(at("m"), at("l/0"));
+    assert_eq!(text_of(&edit(&doc, &[Op::Set(path("a"), at("a/b"))])), "[a]\nx = 1\n[[l]]\n[m]\n");
+}
+
+#[test]
+fn bytes_read_in_every_form() {
+    let bytes = Value::Bytes([0xFF].into());
+    for text in ["a = { __BASE64__ = '/w==' }", "a.'__BASE64__' = '/w=='", "[a]\n# c\n\"\\u005f_BASE64__\" = '/w=='"] {
+        assert_eq!(open(text).value().at(&path("a")), Some(&bytes), "{text}");
+    }
+    let (edited, _) = try_edit(&open("[a]\n__BASE64__ = '/w=='\nb = 1\n"), &[remove("a/b")]).unwrap();
+    assert_eq!(edited.value().at(&path("a")), Some(&bytes));
+    assert_eq!(open("__BASE64__ = '/w=='").value(), &json(r#"{"__BASE64__": "/w=="}"#));
 }
 
 #[test]
@@ -158,11 +224,10 @@ fn what_toml_lacks_is_refused_or_approximated() {
     assert_eq!(Toml.approximate(&list), json(r#"{"value": ["null", {}, "9223372036854775808"]}"#));
     assert_eq!(Toml.reshape(json(r#"{"value": [1]}"#), &list).unwrap(), json("[1]"));
     assert!(Toml.reshape(json(r#"{"value": [1], "b": 2}"#), &list).is_err());
-    for seed in 0..200 {
-        let value = random_value(&mut Rng::with_seed(seed), Kinds::ALL, 3);
+    check(200, properties::value(Kinds::ALL, 3), |value| {
         let view = open(encode(&Toml.approximate(&value)).unwrap());
         assert_eq!(Toml.reshape(view.value().clone(), &value).unwrap().is_container(), value.is_container());
-    }
+    });
     let object = Value::Map(Map::from_iter([("a", json("1"))]).with_class(Some("A".into())));
     let (edited, _) = try_edit(&open("a = 1 # c\n"), &[Op::Set(Vec::new(), object)]).unwrap();
     assert_eq!(text_of(&edited), "__CLASS__ = \"A\"\na = 1 # c\n");
@@ -188,16 +253,12 @@ fn bad_input_names_place_and_cause() {
 
 #[test]
 fn damaged_texts_are_judged_as_toml_edit_does() {
-    let mut rng = Rng::with_seed(1);
-    for _ in 0..4000 {
+    let new = select(&["", "[", "]", "{", "}", ",", ".", "=", "\n", "\r", " ", "'", "\"", "\\", "#", "0", "_"][..]);
+    check(4000, vec((0..SAMPLE.len() - 2, 0..2_usize, new), 1..3), |damages| {
         let mut text = SAMPLE.to_owned();
-        for _ in 0..rng.usize(1..3) {
-            let (at, new) =
-                (rng.usize(..text.len()), ["", "[", "]", "{", "}", ",", ".", "=", "\n", "'", "\"", "#", "0", "_"]);
-            text.replace_range(at..at + rng.usize(..2), rng.choice(new).unwrap());
-        }
+        damages.into_iter().for_each(|(at, length, new)| text.replace_range(at..at + length, new));
         assert_eq!(try_open(&text).is_ok(), text.parse::<toml_edit::DocumentMut>().is_ok(), "{text}");
-    }
+    });
 }
 
 #[test]

@@ -23,7 +23,7 @@ pub use assignments::{env, ini};
 pub use bytes::Bytes;
 pub use codec::{Codec, Keyring, layer};
 pub use common::text;
-use common::{slots, splices, view};
+use common::{lazy, slots, splices, view};
 pub use packed::{bencode, cbor, msgpack};
 pub use recognise::Recogniser;
 

@@ -1,6 +1,7 @@
 use fastrand::Rng;
 
-use crate::support::values::{Kinds, ODD_TEXTS, random_map, random_op};
+use crate::support::properties::{check, edits};
+use crate::support::values::{Kinds, ODD_TEXTS, random_map};
 use crate::*;
 
 const INI: &str = "; head\nname=app\n\n# the database\n[db]  ; main\n  host = \"a b\" ; where\n  port = 5432\n  empty =\n\n[ui.theme]\ncolour: #fff\nlast = x";
@@ -86,13 +87,12 @@ fn what_a_stored_file_cannot_hold_is_refused() {
 
 #[test]
 fn random_edits_are_stored_exactly_or_refused() {
-    let mut rng = Rng::with_seed(9);
     for (name, text) in [("ini", INI), ("env", ENV)] {
         let mut stored = 0;
-        for _ in 0..100 {
+        check(100, edits(Kinds::default(), 1..20), |edits| {
             let mut document = open(name, text);
-            for _ in 0..10 {
-                let op = [random_op(&mut rng, Kinds::default(), document.value())];
+            for change in edits {
+                let op = [change.op(document.value())];
                 match edit(&document, &op) {
                     Ok(next) => {
                         let wanted = applied(document.value(), &op);
@@ -104,7 +104,7 @@ fn random_edits_are_stored_exactly_or_refused() {
                     }
                 }
             }
-        }
+        });
         assert!(stored > 400, "{name}: {stored}");
     }
 }

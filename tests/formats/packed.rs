@@ -1,7 +1,7 @@
-use fastrand::Rng;
 use persistfs::limits::MAX_DEPTH;
 
-use crate::support::values::{Kinds, random_map, random_op};
+use crate::support::properties::{self, check, edits};
+use crate::support::values::Kinds;
 use crate::support::with_daemon_stack;
 use crate::*;
 
@@ -33,18 +33,20 @@ fn python(code: &str, input: &[u8]) -> Vec<u8> {
 
 /// Random values, each encoded and then edited a few times.
 fn edited_files(name: &str, kinds: Kinds) -> (Vec<Vec<u8>>, Vec<Value>) {
-    let mut rng = Rng::with_seed(3);
-    let case = |_| {
-        let mut document = open(name, encode(name, &Value::Map(random_map(&mut rng, kinds, 3))).unwrap());
+    let mut cases = Vec::new();
+    check(400, (properties::map(kinds, 3), edits(kinds, 0..4)), |(value, edits)| {
+        let mut document = open(name, encode(name, &value).unwrap());
         let mut wanted = document.value().clone();
-        for _ in 0..rng.usize(..4) {
-            let op = [random_op(&mut rng, kinds, document.value())];
+        for change in edits {
+            let op = [change.op(document.value())];
             wanted = applied(document.value(), &op);
             document = edit(&document, &op).unwrap();
         }
-        (document.bytes().to_vec(), wanted)
-    };
-    (0..400).map(case).unzip()
+        // Other programs judge all files at once, so this is what lets a failure shrink.
+        assert!(name == "bencode" || *open(name, document.bytes()).value() == wanted);
+        cases.push((document.bytes().to_vec(), wanted));
+    });
+    cases.into_iter().unzip()
 }
 
 #[test]

@@ -1,9 +1,9 @@
-use fastrand::Rng;
 use persistfs::error::ErrorKind;
 use persistfs::limits::MAX_DEPTH;
 use persistfs::value::Map;
 
-use crate::support::values::{Kinds, random_map, random_op};
+use crate::support::properties::{self, check, edits, samples};
+use crate::support::values::Kinds;
 use crate::support::with_daemon_stack;
 use crate::*;
 
@@ -25,12 +25,17 @@ fn assert_php_reads(files: &[Vec<u8>], descriptions: &[String]) {
 #[test]
 fn we_read_what_php_writes_and_php_reads_our_edits() {
     let written = String::from_utf8(run("php", &[SCRIPT, "write"], b"")).unwrap();
-    let (mut rng, mut files, mut descriptions, mut with_references) = (Rng::with_seed(1), Vec::new(), Vec::new(), 0);
-    for (bytes, description) in written.lines().map(|line| line.split_once(' ').unwrap()) {
-        let mut document = open("phpser", hex::decode(bytes).unwrap());
+    let (mut files, mut descriptions, mut with_references) = (Vec::new(), Vec::new(), 0);
+    let read = |(bytes, description): (&str, &str)| {
+        let document = open("phpser", hex::decode(bytes).unwrap());
         assert_eq!(describe(document.value()), description);
-        for _ in 0..4 {
-            let op = random_op(&mut rng, KINDS, document.value());
+        document
+    };
+    let documents = Vec::from_iter(written.lines().map(|line| read(line.split_once(' ').unwrap())));
+    check(documents.len() as u32, (0..documents.len(), edits(KINDS, 1..8)), |(number, edits)| {
+        let mut document = documents[number].clone();
+        for change in edits {
+            let op = change.op(document.value());
             let (parents, last) = op.path().split_at(op.path().len() - 1);
             let class = document.value().at(parents).unwrap().class();
             let is_hidden_name =
@@ -40,7 +45,10 @@ fn we_read_what_php_writes_and_php_reads_our_edits() {
             }
             let is_shared = document.bytes().windows(3).any(|three| three.eq_ignore_ascii_case(b";r:"));
             let wanted = applied(document.value(), std::slice::from_ref(&op));
-            document = edit(&document, std::slice::from_ref(&op)).unwrap();
+            document = match edit(&document, std::slice::from_ref(&op)) {
+                Err(error) if is_shared && error.to_string().contains("another key changes differently") => continue,
+                edited => edited.unwrap(),
+            };
             if !is_shared {
                 assert_eq!(describe(document.value()), describe(&wanted));
             } else if let Op::Set(path, value) = &op
@@ -53,15 +61,14 @@ fn we_read_what_php_writes_and_php_reads_our_edits() {
             files.push(document.bytes().to_vec());
             descriptions.push(describe(document.value()));
         }
-    }
+    });
     assert!(files.len() > 1000 && with_references > 400, "{} and {with_references}", files.len());
     assert_php_reads(&files, &descriptions);
 }
 
 #[test]
 fn php_reads_what_we_encode() {
-    let mut rng = Rng::with_seed(2);
-    let values: Vec<Value> = (0..300).map(|_| Value::Map(random_map(&mut rng, KINDS, 3))).collect();
+    let values = samples(300, properties::map(KINDS, 3));
     let files: Vec<Vec<u8>> = values.iter().map(|value| encode("phpser", value).unwrap()).collect();
     assert_php_reads(&files, &values.iter().map(describe).collect::<Vec<String>>());
 }

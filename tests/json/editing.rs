@@ -3,13 +3,15 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use fastrand::Rng;
 use persistfs::error::Result;
 use persistfs::format::{Document, Keyring};
 use persistfs::value::{Op, Step, Value, diff};
+use proptest::collection::vec;
+use proptest::strategy::Strategy;
 
 use crate::FORMAT;
-use crate::support::values::{Kinds, all_paths, json, path, random_map, random_op};
+use crate::support::properties::{self, Edit, check, edited};
+use crate::support::values::{Kinds, all_paths, json, path};
 
 pub type Doc = Arc<dyn Document>;
 const MARKER: &str = "424242";
@@ -156,23 +158,17 @@ pub fn edit_everywhere(files: &[PathBuf], read_scalar: fn(&str) -> Value) {
     assert_eq!(rewritten, 0);
 }
 
-pub fn assert_round_trips(kinds: Kinds, seeds: u64) {
-    for seed in 0..seeds {
-        let value = Value::Map(random_map(&mut Rng::with_seed(seed), kinds, 4));
-        assert_eq!(open(encode(&value).unwrap()).value(), &value, "seed {seed}");
-    }
+pub fn assert_round_trips(kinds: Kinds, cases: u32) {
+    check(cases, properties::map(kinds, 4), |value| assert_eq!(open(encode(&value).unwrap()).value(), &value));
 }
 
-/// Takes `doc` through rounds of several random changes at once.
-pub fn edit_randomly(mut doc: Doc, rng: &mut Rng, kinds: Kinds, rounds: usize) -> Doc {
-    for _ in 0..rounds {
-        let mut value = doc.value().clone();
-        for _ in 0..rng.usize(1..5) {
-            value.apply(&random_op(rng, kinds, &value)).unwrap();
-        }
-        doc = edit(&doc, &[Op::Set(Vec::new(), value)]);
-    }
-    doc
+/// Up to `count` rounds of several changes at once.
+pub fn rounds(kinds: Kinds, count: usize) -> impl Strategy<Value = Vec<Vec<Edit>>> {
+    vec(properties::edits(kinds, 1..5), 1..=count)
+}
+
+pub fn edit_in_rounds(doc: Doc, rounds: &[Vec<Edit>]) -> Doc {
+    rounds.iter().fold(doc, |doc, edits| edit(&doc, &[Op::Set(Vec::new(), edited(doc.value(), edits))]))
 }
 
 /// `text` as people's editors save it.

@@ -1,11 +1,14 @@
 //! Edits change only the edited bytes, and new entries look like their neighbours.
 
-use fastrand::Rng;
 use persistfs::format::json::decode_line;
 use persistfs::value::{Op, Value};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
 
 use crate::editing::*;
-use crate::support::values::{Kinds, all_paths, json, random_map};
+use crate::support::properties::{self, check};
+use crate::support::values::{Kinds, all_paths, json};
 
 const LAYOUTS: &[&str] = &[
     "{\n  \"a\": 1,\n  \"b\": [1, 2, 3],\n  \"c\": {},\n  \"d\": [ ]\n}\n",
@@ -96,28 +99,32 @@ fn encodings_and_line_ends_stay() {
     assert_eq!(edit(&legacy, &[set("0", r#""Ã©""#)]).bytes(), &br#"["\u00c3\u00a9"]"#[..]);
 }
 
-/// `text`, which has no line break inside a string, with random blanks and comments around its lines.
-fn scrambled(text: &str, rng: &mut Rng) -> String {
-    let mut blank = || *rng.choice(&["", "", " ", "\n", "\r\n  ", "\n\n", " // ,\n", "/* ,\n */", "/**/ "]).unwrap();
+const BLANKS: &[&str] = &["", "", " ", "\n", "\r\n  ", "\n\n", " // ,\n", "/* ,\n */", "/**/ "];
+
+/// `text`, which has no line break inside a string, with `blanks` in turn around its lines.
+fn scrambled(text: &str, blanks: &[&str]) -> String {
+    let mut blanks = blanks.iter().cycle();
+    let mut blank = || *blanks.next().unwrap();
     let lines = text.lines().map(|line| line.strip_suffix(',').map_or((line, ""), |line| (line, ",")));
     lines.flat_map(|(line, comma)| [line.trim(), blank(), comma, blank(), blank()]).collect()
 }
 
 #[test]
 fn random_edits_give_the_value_asked_for() {
-    for seed in 0..300 {
-        let rng = &mut Rng::with_seed(seed);
-        // Some are big enough to be indexed, at several levels.
-        let count = if seed % 20 == 0 { 25 } else { 1 };
-        let maps = Value::List((0..count).map(|_| Value::Map(random_map(rng, Kinds::JSON, 3))).collect());
-        let text = encode(&Value::Map([("a", maps.clone()), ("b", maps)].into_iter().collect())).unwrap();
-        let text = match seed % 3 {
-            0 => text,
-            1 => scrambled(&text, rng),
-            _ => rng.choice(LAYOUTS).unwrap().to_string(),
-        };
-        edit_randomly(open(text), rng, Kinds::JSON, 12);
-    }
+    // Some are big enough to be indexed, at several levels.
+    let maps =
+        prop_oneof![19 => vec(properties::map(Kinds::JSON, 3), 1), 1 => vec(properties::map(Kinds::JSON, 3), 25)];
+    let written = maps.prop_map(|maps| {
+        let maps = Value::List(maps.into());
+        encode(&Value::Map([("a", maps.clone()), ("b", maps)].into_iter().collect())).unwrap()
+    });
+    let written = written.boxed();
+    let texts = prop_oneof![
+        select(LAYOUTS).prop_map(str::to_owned),
+        written.clone(),
+        (written, vec(select(BLANKS), 1..50)).prop_map(|(text, blanks)| scrambled(&text, &blanks)),
+    ];
+    check(400, (texts, rounds(Kinds::JSON, 16)), |(text, rounds)| _ = edit_in_rounds(open(text), &rounds));
 }
 
 #[test]

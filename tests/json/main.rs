@@ -11,7 +11,8 @@ use persistfs::format::Format;
 use persistfs::format::json::{Json, decode_line, encode_line};
 use persistfs::limits::MAX_DEPTH;
 use persistfs::value::{Map, Op, Step, Value};
-use support::values::{Kinds, json, path, random_value};
+use support::properties::{self, check};
+use support::values::{Kinds, json, path};
 
 const FORMAT: &dyn Format = &Json;
 const EVERY_TOKEN: &str = "// é\n{\"a\": [0, -1.5e+3, 10E2, true, false, null, {}, [],], /* * / **/\r\n\
@@ -39,14 +40,13 @@ fn corpus_reads_as_serde_json_does() {
 #[test]
 fn random_values_round_trip() {
     assert_round_trips(Kinds::JSON, 300);
-    for seed in 0..300 {
-        let value = random_value(&mut Rng::with_seed(seed), Kinds::JSON, 4);
+    check(300, properties::value(Kinds::JSON, 4), |value| {
         let line = encode_line(&value).unwrap();
         assert_eq!(decode_line(&line).unwrap(), value);
         let theirs: serde_json::Value = serde_json::from_slice(&line).unwrap();
         assert_eq!(line, serde_json::to_vec(&theirs).unwrap());
         assert_eq!(encode(&value).unwrap(), format!("{theirs:#}\n"));
-    }
+    });
 }
 
 #[test]

@@ -1,6 +1,7 @@
-//! What several formats use: text encodings, walking and splicing an edit, and stand-ins in views.
+//! What several formats use: text encodings, reading on demand, walking and splicing an edit, and stand-ins in views.
 
 mod charset;
+pub(super) mod lazy;
 pub(super) mod slots;
 pub(super) mod splices;
 pub mod text;

@@ -1,16 +1,22 @@
-//! TOML. `parse` reads the text into a `tree` that knows where everything is spelled, `edit` turns a
-//! delta into splices of that text, and the result is parsed again and compared before it counts.
+//! TOML. `scan` checks the syntax, `tree` finds tables and arrays in it as they are needed, and `edit`
+//! turns a delta into splices of the text. What an edit changed is read again, and compared with what
+//! was wanted, before it counts.
 
 mod edit;
-mod parse;
+mod scalar;
+mod scan;
 mod splice;
+mod stored;
 mod tree;
 mod write;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use self::stored::{as_stored, as_table, check_number, stored_delta};
 use self::tree::Tree;
-use self::write::{Writer, as_stored, as_table, check_number};
+use self::write::Writer;
+use super::lazy::Reader;
 use super::text::{Charset, DecodedText};
 use super::{Bytes, Document, Format, Keyring};
 use crate::error::{Error, Result};
@@ -32,8 +38,12 @@ impl Format for Toml {
     }
 
     fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        limits::check_size(bytes.len() as u64)?;
         let text = DecodedText::decode_in(&bytes, charset)?;
-        Ok(Arc::new(TomlDocument::parse(bytes, text)?))
+        let warnings = Vec::from_iter(text.warning());
+        let reader = Reader::new(Tree::scan(text, None)?);
+        reader.check()?;
+        Ok(Arc::new(TomlDocument { bytes, value: reader.lazy_value(), reader, warnings }))
     }
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
@@ -78,32 +88,27 @@ fn with_stand_ins(value: &Value) -> Value {
 
 struct TomlDocument {
     bytes: Bytes,
-    text: DecodedText,
-    tree: Tree,
+    reader: Arc<Reader<Tree>>,
     value: Value,
     warnings: Vec<String>,
 }
 
 impl TomlDocument {
-    fn parse(bytes: Bytes, text: DecodedText) -> Result<Self> {
-        limits::check_size(bytes.len() as u64)?;
-        let tree = parse::parse(text.as_str())?;
-        Ok(Self { bytes, value: tree.value(), tree, warnings: Vec::from_iter(text.warning()), text })
-    }
-
     fn spliced(&self, delta: &Delta, must_escape: &dyn Fn(char) -> bool) -> Result<Self> {
-        let (text, newline) = (self.text.as_str(), self.text.newline());
-        let first_pair = self.tree.sections.iter().find_map(|section| section.pairs.first());
-        let equals = edit::equals_like(first_pair.map_or("", |pair| &text[pair.key.end..pair.value.start]));
+        let tree = &self.reader.grammar;
+        let (text, newline) = (tree.text.as_str(), tree.text.newline());
         // With a last line end lent for the edit, all lines are alike.
         let lent = if text.is_empty() || text.ends_with('\n') { "" } else { newline };
-        let writer = Writer { newline, equals, must_escape };
-        let (mut edited, rewrites) = edit::edit(&[text, lent].concat(), &self.tree, delta, writer)?;
+        let whole_lines = if lent.is_empty() { Cow::Borrowed(text) } else { [text, lent].concat().into() };
+        let writer = Writer { newline, equals: edit::usual_equals(tree)?, must_escape };
+        let (mut edited, moves, rewrites) = edit::edit(&whole_lines, &self.reader, delta, writer)?;
+        drop(whole_lines);
         edited.truncate(edited.strip_suffix(lent).map_or(edited.len(), str::len));
-        let (bytes, text) = self.text.successor(edited)?;
-        let mut next = Self::parse(bytes, text)?;
-        next.warnings.extend(rewrites);
-        Ok(next)
+        let (bytes, text) = tree.text.successor(edited)?;
+        limits::check_size(bytes.len() as u64)?;
+        let warnings = text.warning().into_iter().chain(rewrites).collect();
+        let reader = Reader::new(Tree::scan(text, Some((tree, &moves)))?);
+        Ok(Self { bytes, value: reader.reread(&self.reader, &self.value, &moves)?, reader, warnings })
     }
 }
 
@@ -117,11 +122,13 @@ impl Document for TomlDocument {
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
-        let wanted = Value::Map(as_stored(&delta.apply(&self.value)?)?);
         // The root stays a table whatever replaces it, so its keys are compared one by one.
-        let by_key =
-            matches!(delta, Delta::Replace(_)).then(|| diff(&self.value, &wanted).unwrap_or(Delta::Map(vec![])));
-        let (delta, encoding) = (by_key.as_ref().unwrap_or(delta), self.text.encoding);
+        let by_key = match delta {
+            Delta::Replace(new) => Some(diff(&self.value, &Value::Map(as_stored(new)?)).unwrap_or(Delta::Map(vec![]))),
+            _ => None,
+        };
+        let (delta, encoding) = (by_key.as_ref().unwrap_or(delta), self.reader.grammar.text.encoding);
+        let wanted = stored_delta(&self.value, delta, 0)?.apply(&self.value)?;
         let next = match self.spliced(delta, &|character| !encoding.can_hold(character)) {
             // Some legacy text would read back as UTF-8, which escapes never do.
             Err(_) if encoding.is_legacy() => self.spliced(delta, &|_| true),

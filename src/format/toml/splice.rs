@@ -5,7 +5,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::tree::{Home, Span, Tree};
+use crate::error::Result;
 use crate::format::json::layout::{Joiner, Style};
+use crate::format::lazy::Entries;
+use crate::format::splices::Moves;
 
 /// A change before or at some position of a block or array.
 pub enum Change {
@@ -78,23 +81,27 @@ impl<'a> Splices<'a> {
     }
 
     /// The end of a section's header or of its pair before `position`.
-    fn end_before(&self, section: usize, position: usize) -> usize {
-        let block = &self.tree.sections[section];
+    fn end_before(&self, section: usize, pairs: &Entries, position: usize) -> usize {
         match position.checked_sub(1) {
-            Some(previous) => self.line_end(block.pairs[previous].value.end),
+            Some(previous) => self.line_end(pairs.at(previous).end()),
             None if section == 0 => 0,
-            None => self.line_end(block.span.end),
+            None => self.line_end(self.tree.section(section).value()),
         }
     }
 
     fn section_end(&self, section: usize) -> usize {
-        self.end_before(section, self.tree.sections[section].pairs.len())
+        match self.tree.section(section).end() {
+            0 => 0,
+            end => self.line_end(end),
+        }
     }
 
     /// Above a header, its comments and the blank line before those, and whether there is such a line.
     fn above_section(&self, section: usize) -> (usize, bool) {
-        let Some(block) = self.tree.sections.get(section) else { return (self.text.len(), true) };
-        let start = self.with_comments_above(block.span.start, self.section_end(section - 1));
+        if section == self.tree.section_count() {
+            return (self.text.len(), true);
+        }
+        let start = self.with_comments_above(self.tree.section(section).start(), self.section_end(section - 1));
         let above = self.with_blank_above(start);
         (above, above < start || start == 0)
     }
@@ -108,12 +115,12 @@ impl<'a> Splices<'a> {
     }
 
     pub fn remove_section(&mut self, section: usize) {
-        let start = self.with_blank_above(self.line_start(self.tree.sections[section].span.start));
+        let start = self.with_blank_above(self.line_start(self.tree.section(section).start()));
         self.splices.push((start..self.section_end(section), Rank::SectionRemoval, String::new()));
     }
 
     pub fn header_has_comment(&self, section: usize) -> bool {
-        !self.is_blank(self.tree.sections[section].span.end)
+        !self.is_blank(self.tree.section(section).value())
     }
 
     /// `depth` is the number of parts in the new header's key.
@@ -129,7 +136,7 @@ impl<'a> Splices<'a> {
             _ if self.is_blank(past_comments) => past_comments,
             _ => end,
         };
-        let is_last = section > 0 && section + 1 == self.tree.sections.len();
+        let is_last = section > 0 && section + 1 == self.tree.section_count();
         let after_blank = self.above_section(if is_last { section } else { section + 1 }).1;
         self.add_section(at, depth, after_blank, text);
     }
@@ -144,37 +151,38 @@ impl<'a> Splices<'a> {
         self.splices.push((at..at, Rank::NewSection(Reverse(depth)), [blank, &text].concat()));
     }
 
-    fn change_lines(&mut self, section: usize, changes: Vec<(usize, Change)>) {
-        let block = &self.tree.sections[section];
+    fn change_lines(&mut self, section: usize, pairs: &Entries, changes: Vec<(usize, Change)>) {
         for (position, change) in changes {
             let Change::Add(pair) = change else {
-                let pair = &block.pairs[position];
-                let line = self.line_start(pair.key.start)..self.line_end(pair.value.end);
+                let pair = pairs.at(position);
+                let line = self.line_start(pair.start())..self.line_end(pair.end());
                 self.splices.push((line, Rank::Removal, String::new()));
                 continue;
             };
-            let neighbour = block.pairs.get(position.saturating_sub(1)).map(|pair| pair.key.start);
+            let neighbour = pairs.get(position.saturating_sub(1)).map(|pair| pair.start());
             let at = match (position, neighbour) {
-                (0, Some(first)) => self.with_comments_above(first, self.end_before(section, 0)),
+                (0, Some(first)) => self.with_comments_above(first, self.end_before(section, pairs, 0)),
                 (0, None) if section == 0 => self.above_section(1).0,
-                _ => self.end_before(section, position),
+                _ => self.end_before(section, pairs, position),
             };
-            let indent = self.indent_at(neighbour.unwrap_or(block.span.start));
+            let indent = self.indent_at(neighbour.unwrap_or(self.tree.section(section).start()));
             self.splices.push((at..at, Rank::NewPair, [indent, &pair, self.newline].concat()));
         }
     }
 
     /// Changes an array or inline table. Only the gaps next to a change are replaced, so the entries
     /// that stay can have splices of their own.
-    pub fn change_brackets(&mut self, container: &Span, entries: &[Span], mut changes: Vec<(usize, Change)>) {
+    pub fn change_brackets(&mut self, container: &Span, entries: &Entries, mut changes: Vec<(usize, Change)>) {
         changes.sort_by_key(|(position, change)| (*position, matches!(change, Change::Remove)));
         // Only a container of several lines needs its indentation, which is costly to find in a long line.
         let indent = if self.text[container.clone()].contains('\n') { self.indent_at(container.start) } else { "" };
         let style = Style { is_multi_line: false, newline: self.newline, indent, ..Style::INDENTED };
-        let mut joiner = Joiner::new(self.text, container, entries.len(), |position| entries[position].clone(), style);
+        let mut joiner =
+            Joiner::new(self.text, container, entries.len(), |position| entries.at(position).span(), style);
         let (mut gap_start, mut gap) = (container.start + 1, String::new());
         let mut changes = changes.into_iter().peekable();
-        for position in 0..=entries.len() {
+        let mut position = 0;
+        while position <= entries.len() {
             let mut kept = entries.get(position);
             while let Some((_, change)) = changes.next_if(|(own, _)| *own == position) {
                 if let Change::Add(entry) = change {
@@ -187,10 +195,12 @@ impl<'a> Splices<'a> {
             }
             if let Some(entry) = kept {
                 joiner.before_old(position, &mut gap);
+                self.replace_gap(gap_start..entry.start(), std::mem::take(&mut gap));
+                position = changes.peek().map_or(entries.len(), |(next, _)| entries.len().min(*next)) - 1;
                 joiner.after_old(position);
-                self.replace_gap(gap_start..entry.start, std::mem::take(&mut gap));
-                gap_start = entry.end;
+                gap_start = entries.at(position).end();
             }
+            position += 1;
         }
         joiner.finish(&mut gap);
         self.replace_gap(gap_start..container.end - 1, gap);
@@ -202,24 +212,23 @@ impl<'a> Splices<'a> {
         }
     }
 
-    pub fn apply(mut self) -> String {
+    pub fn apply(mut self) -> Result<(String, Moves)> {
         for (home, changes) in std::mem::take(&mut self.pair_changes) {
-            if let Home::Section(section) = home {
-                self.change_lines(section, changes);
-            } else {
-                let block = self.tree.block(home);
-                let entries = Vec::from_iter(block.pairs.iter().map(|pair| pair.key.start..pair.value.end));
-                self.change_brackets(&block.span, &entries, changes);
+            let pairs = self.tree.pairs(home)?;
+            match home {
+                Home::Section(section) => self.change_lines(section, &pairs, changes),
+                Home::Inline(start, end) => self.change_brackets(&(start..end), &pairs, changes),
             }
         }
         self.splices.sort_by(|one, other| (one.0.start, &one.1).cmp(&(other.0.start, &other.1)));
-        let (mut out, mut copied) = (String::with_capacity(self.text.len()), 0);
+        let added: usize = self.splices.iter().map(|(_, _, text)| text.len()).sum();
+        let (mut out, mut moves, mut copied) = (String::with_capacity(self.text.len() + added), Moves::default(), 0);
         for (span, rank, text) in &self.splices {
             // A renamed key may be mentioned in text that is removed.
             if span.start < copied && *rank == Rank::Replacement {
                 continue;
             }
-            out.push_str(&self.text[copied..span.start.max(copied)]);
+            moves.copy(self.text, copied..span.start.max(copied), &mut out);
             let opens_file = out.is_empty() && matches!(rank, Rank::NewSection(_));
             out.push_str(if opens_file { text.trim_start() } else { text });
             copied = copied.max(span.end);
@@ -228,6 +237,7 @@ impl<'a> Splices<'a> {
                 copied = self.line_end(copied);
             }
         }
-        out + &self.text[copied..]
+        moves.copy(self.text, copied..self.text.len(), &mut out);
+        Ok((out, moves))
     }
 }

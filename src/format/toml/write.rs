@@ -1,63 +1,14 @@
-//! `Writer`: keys, inline values and sections as TOML text, and `as_stored`, which says beforehand
-//! whether a value can be written and how it will read back.
+//! `Writer`: keys, inline values and sections as TOML text.
 
 use std::fmt::Write;
 
-use crate::error::{Error, Result};
+use super::stored::{as_table, suits_sections};
+use crate::error::Result;
 use crate::limits;
 use crate::value::{List, Map, Value, portable};
 
 /// An array that would be longer than this gets a line for each item.
 const ARRAY_COLUMNS: usize = 100;
-
-pub fn check_number(value: &Value) -> Result<()> {
-    let fits = match value {
-        Value::Integer(digits) => digits.parse::<i64>().is_ok(),
-        Value::Float(digits) => digits.ends_with("inf") || !digits.parse().is_ok_and(f64::is_infinite),
-        _ => true,
-    };
-    if fits { Ok(()) } else { Err(Error::invalid("TOML has no numbers beyond 64 bits; store this one as a string")) }
-}
-
-/// The table that stands for `value`, if it is a map or an object.
-pub fn as_table(value: &Value) -> Option<Map> {
-    match portable::wrap_object(value).as_ref().unwrap_or(value) {
-        Value::Map(map) => Some(map.clone()),
-        _ => None,
-    }
-}
-
-/// Whether `value` can be written as `[key]` or as `[[key]]`.
-pub fn suits_sections(value: &Value) -> bool {
-    let is_table = |value: &Value| matches!(value, Value::Map(_)) || value.class().is_some();
-    is_table(value) || matches!(value, Value::List(list) if !list.is_empty() && list.iter().all(is_table))
-}
-
-/// What a file written from `value` reads as, or why there can be no such file.
-pub fn as_stored(value: &Value) -> Result<Map> {
-    let no_table = || Error::invalid("a TOML file holds a map at the top; put this value under a key");
-    stored_table(&as_table(value).ok_or_else(no_table)?, 1)
-}
-
-fn stored_table(map: &Map, depth: usize) -> Result<Map> {
-    limits::check_depth(depth)?;
-    map.iter().map(|(key, value)| Ok((key.clone(), stored(value, depth).map_err(|error| error.under(key))?))).collect()
-}
-
-fn stored(value: &Value, depth: usize) -> Result<Value> {
-    match (as_table(value), value) {
-        (Some(map), _) => stored_table(&map, depth + 1).map(portable::unwrap_bytes),
-        (_, Value::List(list)) => {
-            limits::check_depth(depth + 1)?;
-            let items = list.iter().enumerate();
-            let items = items.map(|(index, item)| stored(item, depth + 1).map_err(|error| error.under(index)));
-            items.collect::<Result<List>>().map(Value::List)
-        }
-        (_, Value::Null) => Err(Error::invalid("TOML has no null; give the key a value, or remove it")),
-        (_, Value::Bytes(_)) => limits::check_depth(depth + 1).map(|()| value.clone()),
-        _ => check_number(value).map(|()| value.clone()),
-    }
-}
 
 /// Writes only values that `as_stored` accepts.
 #[derive(Clone, Copy)]

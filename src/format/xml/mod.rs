@@ -1,20 +1,28 @@
-//! XML. `tree` parses it, `plain` reads other programs' files as strings, maps and lists, and
-//! `typed` is the dialect in which we write data that the plain one cannot hold exactly.
+//! XML. `scan` checks the syntax and `tree` finds elements in it as they are needed. `plain` reads
+//! other programs' files as strings, maps and lists, and `typed` is the dialect in which we write data
+//! that the plain one cannot hold exactly. Both change a file through `editor`.
 
+mod editor;
 mod layout;
 mod plain;
+mod scan;
 mod tree;
 mod typed;
 
 use std::sync::Arc;
 
-use self::layout::{Editor, Layout, Node};
-use self::tree::{Element, Tree};
-use super::splices::Splices;
+use self::editor::Editor;
+use self::layout::{Layout, Node};
+use self::plain::Plain;
+use self::tree::Tree;
+use self::typed::Typed;
+use super::lazy::Reader;
+use super::splices::Moves;
 use super::text::{Charset, DecodedText};
 use super::{Bytes, Claim, Document, Format, Keyring};
 use crate::error::{Error, Result};
-use crate::value::{Delta, Map, Text, Value, diff};
+use crate::limits;
+use crate::value::{Delta, MapChange, Text, Value, diff};
 
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 /// What `rm -r` leaves of another program's file just before removing it. A new root is plain again.
@@ -72,35 +80,90 @@ fn as_plain_file(value: &Value) -> Option<XmlDocument> {
     XmlDocument::open(bytes.into(), None).ok().filter(|document| document.value == *value)
 }
 
+enum Dialect {
+    /// There is no root element.
+    Blank,
+    Plain(Arc<Reader<Plain>>),
+    Typed(Arc<Reader<Typed>>),
+}
+
 struct XmlDocument {
     bytes: Bytes,
-    text: DecodedText,
-    tree: Tree,
+    dialect: Dialect,
     value: Value,
     warnings: Vec<String>,
 }
 
+fn warnings(tree: &Tree) -> Vec<String> {
+    Vec::from_iter(tree.text.warning().filter(|_| !tree.is_narrow()))
+}
+
+/// The bytes and the tree after the edit, and where the old text went.
+fn spliced(tree: &Tree, editor: Editor) -> Result<(Bytes, Tree, Moves)> {
+    let (text, moves) = editor.splices.apply_with_moves(tree.source())?;
+    let (bytes, text) = tree.text.successor(text)?;
+    limits::check_size(bytes.len() as u64)?;
+    Ok((bytes, tree.edited(text, &moves)?, moves))
+}
+
 impl XmlDocument {
     fn open(bytes: Bytes, charset: Option<Charset>) -> Result<Self> {
-        let text = DecodedText::decode_in(&bytes, charset)?;
-        let tree = tree::parse(&text)?;
-        let value = match &tree.root {
-            None => Value::empty_map(),
-            Some(root) if root.name == typed::ROOT => typed::read_root(root, text.as_str())?,
-            Some(root) => Value::Map(Map::from_iter([(root.name.clone(), plain::read(root, 1)?)])),
+        let tree = Tree::parse(&DecodedText::decode_in(&bytes, charset)?)?;
+        let warnings = warnings(&tree);
+        let (value, dialect) = match tree.root().map(|root| root.name) {
+            None => (Value::empty_map(), Dialect::Blank),
+            Some(typed::ROOT) => {
+                let reader = Reader::new(Typed(tree));
+                reader.check()?;
+                (reader.lazy_value(), Dialect::Typed(reader))
+            }
+            Some(_) => {
+                let reader = Reader::new(Plain(tree));
+                if reader.grammar.may_be_too_deep() {
+                    reader.check()?;
+                }
+                (reader.lazy_value(), Dialect::Plain(reader))
+            }
         };
-        Ok(Self { bytes, warnings: Vec::from_iter(text.warning().filter(|_| !tree.is_narrow)), text, tree, value })
+        Ok(Self { bytes, dialect, value, warnings })
     }
 
-    fn editor(&self, root: &Element) -> Editor<'_> {
-        let source = self.text.as_str();
-        let first_indent = root.children.first().and_then(|child| layout::indentation(source, child.span.start));
-        let layout = Layout {
-            newline: self.text.newline(),
-            indent_step: first_indent.unwrap_or(Layout::NEW_FILE.indent_step),
-            is_narrow: self.tree.is_narrow || self.text.encoding.is_legacy(),
+    fn edit_blank(&self, delta: &Delta) -> Result<Self> {
+        let new = delta.apply(&self.value)?;
+        let root = match sole_entry(&new) {
+            Some((name, content @ Value::Map(_))) if !self.bytes.is_empty() => {
+                plain::node(name, content, 0).map_err(|error| error.under(name))?
+            }
+            _ => typed::root_node(&new)?,
         };
-        Editor { source, layout, splices: Splices::default() }
+        Self::open(file(&root).into(), None)
+    }
+
+    fn edit_typed(&self, reader: &Reader<Typed>, delta: &Delta) -> Result<Self> {
+        let mut editor = Editor::new(&reader.grammar.0);
+        typed::edit_root(&mut editor, reader, delta)?;
+        let (bytes, tree, moves) = spliced(&reader.grammar.0, editor)?;
+        let (warnings, next) = (warnings(&tree), Reader::new(Typed(tree)));
+        Ok(Self { bytes, value: next.reread(reader, &self.value, &moves)?, dialect: Dialect::Typed(next), warnings })
+    }
+
+    fn edit_plain(&self, reader: &Reader<Plain>, delta: &Delta) -> Result<Self> {
+        let (root, old) = sole_entry(&self.value).ok_or_else(Delta::misfit)?;
+        let mut editor = Editor::new(&reader.grammar.0);
+        let changes = if let Delta::Map(changes) = delta { changes.as_slice() } else { &[] };
+        match changes {
+            [MapChange::Edit { delta, .. }] => plain::edit_root(&mut editor, reader, root, old, Some(delta))?,
+            [MapChange::Remove { .. }] => return Self::open(WITHOUT_ROOT.into(), None),
+            _ => {
+                let new = delta.apply(&self.value)?;
+                let one_root = || Error::invalid(format!("an XML file has one root element; put keys inside {root}"));
+                let (name, new) = sole_entry(&new).ok_or_else(one_root)?;
+                plain::edit_root(&mut editor, reader, name, old, diff(old, new).as_ref())?;
+            }
+        }
+        let (bytes, tree, moves) = spliced(&reader.grammar.0, editor)?;
+        let (warnings, next) = (warnings(&tree), Reader::new(Plain(tree)));
+        Ok(Self { bytes, value: next.reread(reader, &self.value, &moves)?, dialect: Dialect::Plain(next), warnings })
     }
 }
 
@@ -114,31 +177,11 @@ impl Document for XmlDocument {
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
-        let Some(root) = &self.tree.root else {
-            let new = delta.apply(&self.value)?;
-            let root = match sole_entry(&new) {
-                Some((name, content @ Value::Map(_))) if !self.bytes.is_empty() => {
-                    plain::node(name, content, 0).map_err(|error| error.under(name))?
-                }
-                _ => typed::root_node(&new)?,
-            };
-            return Xml.open(file(&root).into(), &Keyring::default());
-        };
-        let mut editor = self.editor(root);
-        if root.name == typed::ROOT {
-            typed::edit_root(&mut editor, root, &self.value, delta)?;
-        } else {
-            let new = delta.apply(&self.value)?;
-            if new == Value::empty_map() {
-                return Xml.open(WITHOUT_ROOT.into(), &Keyring::default());
-            }
-            let one_root =
-                || Error::invalid(format!("an XML file has one root element; put keys inside {}", root.name));
-            let ((_, old), (name, new)) = sole_entry(&self.value).zip(sole_entry(&new)).ok_or_else(one_root)?;
-            plain::edit(&mut editor, root, name, old, new).map_err(|error| error.under(name))?;
-        }
-        let (bytes, _) = self.text.successor(editor.splices.apply(self.text.as_str())?)?;
-        Ok(Arc::new(Self::open(bytes, self.text.encoding.named())?))
+        Ok(Arc::new(match &self.dialect {
+            Dialect::Blank => self.edit_blank(delta),
+            Dialect::Plain(reader) => self.edit_plain(reader, delta),
+            Dialect::Typed(reader) => self.edit_typed(reader, delta),
+        }?))
     }
 
     fn warnings(&self) -> &[String] {

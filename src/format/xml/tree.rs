@@ -1,211 +1,208 @@
-//! `Element`: an XML file's elements with their places in the text. Only the five predefined
-//! entities and character references are read; a file that needs its DTD is refused.
+//! `Tree`: an XML text whose syntax has been checked, and `Element`, a place in it. An element's parts
+//! are read from the text each time that they are asked for.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
-use quick_xml::events::{BytesDecl, BytesStart, Event};
-use quick_xml::{Reader, XmlVersion, escape};
+use quick_xml::events::Event;
 
+use super::scan::{self, Attribute, ELEMENT, Events, SPACE, Scan, is_blank};
 use crate::error::{Error, Result};
-use crate::format::text::{DecodedText, Encoding};
-use crate::limits;
-use crate::value::Text;
-
-pub const SPACE: [char; 4] = [' ', '\t', '\r', '\n'];
-
-#[derive(Default)]
-pub struct Element {
-    pub name: Text,
-    pub span: Range<usize>,
-    pub attributes: Vec<Attribute>,
-    /// Between the tags; `None` for `<a/>`.
-    pub content: Option<Range<usize>>,
-    pub children: Vec<Element>,
-    /// Empty if there are children.
-    pub text: String,
-    /// The stretches of text between comments, if there are no children.
-    pub runs: Vec<Range<usize>>,
-    /// Whether it holds elements, or nothing but the line break where they would go.
-    pub is_container: bool,
-}
-
-pub struct Attribute {
-    pub name: Text,
-    pub name_start: usize,
-    /// Inside the quotes.
-    pub span: Range<usize>,
-    pub text: String,
-}
-
-impl Element {
-    pub fn name_span(&self) -> Range<usize> {
-        self.span.start + 1..self.span.start + 1 + self.name.len()
-    }
-
-    pub fn attributes_end(&self) -> usize {
-        self.attributes.last().map_or(self.name_span().end, |last| last.span.end + 1)
-    }
-
-    pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.iter().find(|attribute| attribute.name == name).map(|attribute| attribute.text.as_str())
-    }
-}
+use crate::format::lazy::{Entries, Entry, Outliner};
+use crate::format::splices::Moves;
+use crate::format::text::DecodedText;
 
 pub struct Tree {
+    pub text: DecodedText,
+    scan: Scan,
+}
+
+impl Tree {
+    pub fn parse(text: &DecodedText) -> Result<Self> {
+        Ok(Self { scan: scan::outline(text, Outliner::default())?, text: text.clone() })
+    }
+
+    /// The tree of `text`, which `moves` made from ours. Elements that were only moved are not scanned.
+    pub fn edited(&self, text: DecodedText, moves: &Moves) -> Result<Self> {
+        Ok(Self { scan: scan::outline(&text, Outliner::new(Some((&self.scan.outline, moves))))?, text })
+    }
+
+    pub fn source(&self) -> &str {
+        self.text.as_str()
+    }
+
     /// `None` in a blank file.
-    pub root: Option<Element>,
+    pub fn root(&self) -> Option<Element<'_>> {
+        self.scan.root.map(|root| self.element(root))
+    }
+
+    pub fn element(&self, entry: Entry) -> Element<'_> {
+        let tag = &self.source()[entry.start() + 1..entry.value()];
+        let length = tag.bytes().take_while(|byte| *byte > b' ' && !matches!(byte, b'/' | b'>')).count();
+        Element { tree: self, name: &tag[..length], entry }
+    }
+
     /// Whether the declared encoding makes anything but ASCII safer as a character reference.
-    pub is_narrow: bool,
-}
-
-pub fn is_name(name: &str) -> bool {
-    let may_start = |character: char| {
-        matches!(character, 'A'..='Z' | 'a'..='z' | '_' | ':' | 'À'..='Ö' | 'Ø'..='ö' | 'ø'..='\u{2FF}')
-            || matches!(character, '\u{370}'..='\u{1FFF}' | '\u{3001}'..='\u{D7FF}') && character != '\u{37E}'
-    };
-    name.starts_with(may_start) && name.chars().all(|one| may_start(one) || matches!(one, '0'..='9' | '-' | '.' | '·'))
-}
-
-pub fn is_character(character: char) -> bool {
-    matches!(character, '\t' | '\n' | '\r' | ' '..='\u{FFFD}' | '\u{10000}'..)
-}
-
-pub fn parse(text: &DecodedText) -> Result<Tree> {
-    let source = text.as_str();
-    let mut parser = Parser { source, open: Vec::new(), tree: Tree { root: None, is_narrow: false } };
-    let mut reader = Reader::from_str(source);
-    reader.config_mut().check_comments = true;
-    let at = |offset: usize| move |error: Error| error.at_offset(source.as_bytes(), offset);
-    // quick-xml would skip a second byte-order mark without counting it.
-    if let Some(offset) = source.find(|one| !is_character(one)).or(source.starts_with('\u{FEFF}').then_some(0)) {
-        return Err(at(offset)(illegal_character()));
+    pub fn is_narrow(&self) -> bool {
+        self.scan.is_narrow
     }
-    loop {
-        let start = reader.buffer_position() as usize;
-        // The parser's own messages quote the text.
-        let malformed =
-            |_| Error::invalid("not well-formed XML: a tag, comment or reference here is broken or mismatched");
-        let event = reader.read_event().map_err(malformed).map_err(at(start))?;
-        if event == Event::Eof {
-            break;
-        }
-        parser.event(event, start..reader.buffer_position() as usize, text.encoding).map_err(at(start))?;
+
+    /// How deep the elements of a text go that was parsed whole.
+    pub fn depth(&self) -> usize {
+        self.scan.depth
     }
-    match (parser.open.last(), &parser.tree.root) {
-        (Some(open), _) => Err(at(open.span.start)(Error::invalid("this element is never closed"))),
-        (None, None) if !source.trim_matches(SPACE).is_empty() => Err(Error::invalid("there is no root element")),
-        _ => Ok(parser.tree),
+
+    pub fn locate(&self, error: Error, entry: Entry) -> Error {
+        error.at_offset(self.source().as_bytes(), entry.start())
+    }
+
+    pub fn has_same_text(&self, entry: Entry, other: &Self, other_entry: Entry) -> bool {
+        self.source().as_bytes()[entry.span()] == other.source().as_bytes()[other_entry.span()]
     }
 }
 
-fn illegal_character() -> Error {
-    Error::invalid("XML does not allow this character")
+#[derive(Clone, Copy)]
+pub struct Element<'a> {
+    tree: &'a Tree,
+    pub name: &'a str,
+    pub entry: Entry,
 }
 
-fn unknown_entity() -> Error {
-    Error::invalid("entities are never expanded; write the text itself, with &amp; for an ampersand")
-}
+impl<'a> Element<'a> {
+    pub fn span(self) -> Range<usize> {
+        self.entry.span()
+    }
 
-struct Parser<'a> {
-    source: &'a str,
-    open: Vec<Element>,
-    tree: Tree,
-}
+    pub fn name_span(self) -> Range<usize> {
+        self.entry.start() + 1..self.entry.start() + 1 + self.name.len()
+    }
 
-impl Parser<'_> {
-    fn event(&mut self, event: Event, span: Range<usize>, encoding: Encoding) -> Result<()> {
-        match event {
-            Event::Start(tag) => self.start(&tag, span.clone(), Some(span.end..span.end)),
-            Event::Empty(tag) => self.start(&tag, span.clone(), None).and_then(|()| self.end(span)),
-            Event::End(_) => self.end(span),
-            Event::Text(text) if self.open.is_empty() && text.trim_matches(SPACE).is_empty() => Ok(()),
-            Event::Text(text) => self.text(&text.xml10_content(), span),
-            Event::CData(text) => self.text(&text.xml10_content(), span),
-            Event::GeneralRef(reference) => {
-                match (reference.resolve_char_ref(), escape::resolve_xml_entity(&reference)) {
-                    (Ok(Some(character)), _) if is_character(character) => self.text(&character.to_string(), span),
-                    (Ok(None), predefined) => self.text(predefined.ok_or_else(unknown_entity)?, span),
-                    _ => Err(illegal_character()),
+    /// Between the tags; `None` for `<a/>`.
+    pub fn content(self) -> Option<Range<usize>> {
+        let rest = &self.tree.source().as_bytes()[self.entry.value_span()];
+        Some(self.entry.value()..self.entry.value() + rest.iter().rposition(|byte| *byte == b'<')?)
+    }
+
+    /// The start tag between its name and `>` or `/>`.
+    fn after_name(self) -> Range<usize> {
+        self.name_span().end..self.entry.value() - if self.entry.value_span().is_empty() { 2 } else { 1 }
+    }
+
+    pub fn attributes(self) -> impl Iterator<Item = Attribute<'a>> {
+        scan::attributes(self.tree.source(), self.after_name()).flatten()
+    }
+
+    pub fn has_attributes(self) -> bool {
+        !is_blank(&self.tree.source()[self.after_name()])
+    }
+
+    pub fn attributes_end(self) -> usize {
+        self.name_span().end + self.tree.source()[self.after_name()].trim_end_matches(SPACE).len()
+    }
+
+    pub fn attribute(self, name: &str) -> Option<Cow<'a, str>> {
+        self.attributes().find(|attribute| attribute.name == name).map(|attribute| attribute.text)
+    }
+
+    fn inside(self) -> &'a str {
+        self.content().map_or("", |content| &self.tree.source()[content])
+    }
+
+    /// Gives `visit` each event directly inside, with a child as one entry.
+    fn walk(self, mut visit: impl FnMut(Event<'a>, Entry)) {
+        let (mut events, mut depth, mut child_tag) = (Events::from(self.tree.source(), self.entry.start()), 0, 0..0);
+        while let Ok((event, span)) = events.read()
+            && span.end < self.entry.end()
+        {
+            match (&event, depth) {
+                (Event::Start(_), 1) => (child_tag, depth) = (span, 2),
+                (Event::Start(_), _) => depth += 1,
+                (Event::End(_), 2) => {
+                    visit(event, Entry::new(child_tag.start, child_tag.end, span.end));
+                    depth = 1;
                 }
+                (Event::End(_), _) => depth -= 1,
+                (_, 1) => visit(event, Entry::new(span.start, span.end, span.end)),
+                _ => {}
             }
-            Event::Decl(declaration) => self.declaration(&declaration, encoding),
-            Event::DocType(doctype) if doctype.contains('[') => {
-                Err(Error::invalid("a DTD can change what the elements mean, and it is never read; remove it"))
-            }
-            Event::DocType(_) | Event::Comment(_) | Event::PI(_) | Event::Eof => Ok(()),
         }
     }
 
-    fn declaration(&mut self, declaration: &BytesDecl, actual: Encoding) -> Result<()> {
-        let label = declaration.encoding().and_then(std::result::Result::ok).unwrap_or_default();
-        let declared = encoding_rs::Encoding::for_label(label.as_bytes()).map(encoding_rs::Encoding::name);
-        let is_unicode = label.is_empty() || declared.is_some_and(|name| name.starts_with("UTF-"));
-        self.tree.is_narrow = !is_unicode;
-        let agrees = match actual {
-            Encoding::Legacy(charset) if !self.source.is_ascii() => {
-                label.is_empty() || declared == Some(charset.name())
+    /// `Tree::element` makes elements of these.
+    pub fn child_entries(self) -> Entries {
+        let container = (self.entry.start(), ELEMENT);
+        self.tree.scan.outline.entries(container, self.entry.end()).unwrap_or_else(|| {
+            let mut outliner = Outliner::default();
+            let open = outliner.open(container);
+            self.walk(|event, entry| {
+                if let Event::End(_) | Event::Empty(_) = event {
+                    outliner.push(&open, entry);
+                }
+            });
+            outliner.take(open)
+        })
+    }
+
+    pub fn children(self) -> impl ExactSizeIterator<Item = Element<'a>> {
+        self.child_entries().iter().map(move |entry| self.tree.element(entry))
+    }
+
+    pub fn has_children(self) -> bool {
+        match self.inside().as_bytes().trim_ascii_start() {
+            [b'<', b'!' | b'?', ..] => !self.child_entries().is_empty(),
+            // No element follows text.
+            inside => inside.starts_with(b"<"),
+        }
+    }
+
+    /// The stretches of text between its comments and children.
+    pub fn runs(self) -> Vec<Range<usize>> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        self.walk(|event, entry| match (event, runs.last_mut()) {
+            (Event::Text(_) | Event::CData(_) | Event::GeneralRef(_), Some(run)) if run.end == entry.start() => {
+                run.end = entry.end();
             }
-            _ => is_unicode || self.source.is_ascii(),
-        };
-        let cause =
-            "the text is not in its declared encoding, or that needs --encoding; correct the one or give the other";
-        if agrees { Ok(()) } else { Err(Error::invalid(cause)) }
+            (Event::Text(_) | Event::CData(_) | Event::GeneralRef(_), _) => runs.push(entry.span()),
+            _ => {}
+        });
+        runs
     }
 
-    fn start(&mut self, tag: &BytesStart, span: Range<usize>, content: Option<Range<usize>>) -> Result<()> {
-        limits::check_depth(self.open.len())?;
-        if self.tree.root.is_some() {
-            return Err(Error::invalid("a second root element; put both inside one"));
-        }
-        let name = |name: &str| is_name(name).then(|| name.into()).ok_or_else(|| Error::invalid("not an XML name"));
-        let mut element = Element { name: name(tag.name().0)?, span, content, ..Element::default() };
-        // Duplicates are found when the attributes become keys, in linear time.
-        for attribute in tag.attributes().with_checks(false) {
-            let attribute = attribute.map_err(|_| Error::invalid("an attribute is not written as name=\"value\""))?;
-            let text = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| unknown_entity())?.into_owned();
-            if !text.chars().all(is_character) || attribute.value.contains('<') {
-                return Err(illegal_character());
+    /// Whether it holds elements, or nothing but the line break where they would go.
+    pub fn is_container(self) -> bool {
+        let is_empty_line = |text: &str| is_blank(text) && text.contains(['\r', '\n']);
+        self.has_children()
+            || match self.inside().as_bytes().trim_ascii_start() {
+                [b'<', ..] => {
+                    is_empty_line(&String::from_iter(self.runs().into_iter().map(|run| &self.tree.source()[run])))
+                }
+                _ => is_empty_line(self.inside()),
             }
-            let rest = self.source[element.attributes_end()..].trim_start_matches(SPACE);
-            let name_start = self.source.len() - rest.len();
-            let start = name_start + rest.find(['"', '\'']).unwrap_or(0) + 1;
-            let span = start..start + attribute.value.len();
-            element.attributes.push(Attribute { name: name(attribute.key.0)?, name_start, span, text });
-        }
-        self.open.push(element);
-        Ok(())
     }
 
-    fn text(&mut self, text: &str, span: Range<usize>) -> Result<()> {
-        let element = self.open.last_mut().ok_or_else(|| Error::invalid("text stands outside the root element"))?;
-        element.text.push_str(text);
-        match element.runs.last_mut() {
-            Some(run) if run.end == span.start => run.end = span.end,
-            _ => element.runs.push(span),
+    /// Empty for a container.
+    pub fn text(self) -> Cow<'a, str> {
+        if self.is_container() {
+            return "".into();
         }
-        Ok(())
+        let inside = self.inside();
+        if memchr::memchr3(b'<', b'&', b'\r', inside.as_bytes()).is_none() {
+            return inside.into();
+        }
+        let mut text = String::new();
+        self.walk(|event, _| text.extend(scan::text_of(&event).ok().flatten()));
+        text.into()
     }
 
-    fn end(&mut self, span: Range<usize>) -> Result<()> {
-        let mut element = self.open.pop().ok_or_else(|| Error::invalid("an end tag closes nothing"))?;
-        element.span.end = span.end;
-        element.content = element.content.map(|content| content.start..span.start);
-        let is_blank = element.runs.iter().all(|run| self.source[run.clone()].trim_matches(SPACE).is_empty());
-        if !element.children.is_empty() && !is_blank {
-            let cause = "this element mixes text with elements, as a document does and data does not";
-            return Err(Error::invalid(cause).at_offset(self.source.as_bytes(), element.span.start));
-        }
-        element.is_container = is_blank && (!element.children.is_empty() || element.text.contains('\n'));
-        if element.is_container {
-            element.text = String::new();
-        }
-        if !element.children.is_empty() {
-            element.runs = Vec::new();
-        }
-        match self.open.last_mut() {
-            Some(parent) => parent.children.push(element),
-            None => self.tree.root = Some(element),
-        }
-        Ok(())
+    /// The blanks between the name and the `>` of its end tag.
+    pub fn end_tag_space(self) -> Option<Range<usize>> {
+        self.content().map(|content| content.end + 2 + self.name.len()..self.entry.end() - 1)
+    }
+
+    /// Whether it is `<a></a >`, which is how a container without a line break stays one when it is emptied.
+    pub fn is_marked_empty(self) -> bool {
+        self.end_tag_space().is_some_and(|space| &self.tree.source()[space] == " ")
+            && !self.is_container()
+            && self.text().is_empty()
     }
 }
