@@ -56,11 +56,14 @@ pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
     let previous = is_replaced.then(|| read(&args.output).ok()).flatten().map(|(bytes, _)| bytes).unwrap_or_default();
     let to = output_codec(args, &previous, keyring).in_file(output)?;
     let is_same_format = [from.format.name(), from.format.family()].contains(&to.format.name());
-    let mut converted = if is_same_format && args.classes != Classes::Objects {
-        source.unlayered().unwrap_or_else(|| source.clone()).bytes().to_vec()
+    let copy = || to.format.copy(source.unlayered().unwrap_or_else(|| source.clone()).bytes(), keyring);
+    let copied = (is_same_format && args.classes != Classes::Objects).then(copy).transpose().in_file(output)?;
+    let mut converted = if let Some(copied) = copied.flatten() {
+        copied
     } else {
-        let value = to.format.with_known_tags(source.value());
-        if !value.is_identical(source.value()) {
+        let exported = source.exported().in_file(input)?;
+        let value = to.format.with_known_tags(&exported);
+        if !value.is_identical(&exported) {
             note(output, &format!("{} has no tags, so those of the input are left out", to.format.name()));
         }
         let value = with_objects(&value, args.classes, from.format, to.format, output);
@@ -156,7 +159,7 @@ fn has_versioned_class(value: &Value) -> bool {
 fn encode(format: &'static dyn Format, value: &Value, keyring: &Keyring, output: &Path) -> Result<Vec<u8>> {
     let bytes = format.encode(value, keyring)?;
     limits::check_size(bytes.len() as u64)?;
-    if let Some(change) = first_change(value, &format.decode(&bytes, keyring)?) {
+    if let Some(change) = first_change(value, &format.open(Bytes::copy_from_slice(&bytes), keyring)?.exported()?) {
         note(
             output,
             &change

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, InFile, Result};
 use crate::format::Keyring;
+use crate::format::perl::Envelope;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Encryption")]
@@ -11,6 +12,10 @@ pub struct SecretArgs {
     /// The file that holds Data::Serializer's secret (one trailing newline is dropped)
     #[arg(long, value_name = "FILE")]
     secret_file: Option<PathBuf>,
+    /// Data::Serializer's settings for new data and for data without a token, as
+    /// SERIALIZER|CIPHER|DIGESTER|ENCODING|COMPRESSOR, such as 'Storable|||b64|'; add |no-token to write none
+    #[arg(long, value_name = "SETTINGS")]
+    envelope: Option<String>,
     /// An age identity file, to read .age files; may be repeated
     #[arg(long, value_name = "FILE")]
     identity: Vec<PathBuf>,
@@ -54,6 +59,9 @@ impl SecretArgs {
             );
         }
         let identities = self.identity.iter().map(|path| read_text(path, "--identity")).collect::<Result<_>>()?;
-        Ok(Keyring { secret: secret.transpose()?, identities, recipients: recipients.into() })
+        let keyring =
+            Keyring { secret: secret.transpose()?, envelope: None, identities, recipients: recipients.into() };
+        let envelope = self.envelope.as_ref().map(|text| Envelope::choose(text, &keyring).map(Into::into));
+        Ok(Keyring { envelope: envelope.transpose().in_file("--envelope")?, ..keyring })
     }
 }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 pub use assignments::{env, ini};
 pub use bytes::Bytes;
-pub use codec::{Codec, Keyring, layer};
+pub use codec::{Codec, EnvelopeChoice, Keyring, layer};
 pub use common::text;
 use common::{lazy, slots, splices, view};
 pub use packed::{bencode, cbor, msgpack};
@@ -37,6 +37,12 @@ pub trait Document: Send + Sync {
 
     /// Exactly what opening `bytes` afresh would give.
     fn value(&self) -> &Value;
+
+    /// The value for writing another file from: with what only `edit` would keep spelled out as maps,
+    /// which is Perl's references to scalars.
+    fn exported(&self) -> Result<Value> {
+        Ok(self.value().clone())
+    }
 
     /// The next version, in the same dialect and with all other bytes as they were. `delta` was
     /// made against `value`. The result may differ from it where the file shares data (an anchor, a
@@ -113,6 +119,16 @@ pub trait Format: Send + Sync {
     /// leave out map entries and put stand-ins for scalars, but list items keep their positions.
     fn approximate(&self, value: &Value) -> Value {
         value.clone()
+    }
+
+    /// As `approximate`, for the file that `encode` writes with this keyring.
+    fn approximate_with(&self, value: &Value, _keyring: &Keyring) -> Value {
+        self.approximate(value)
+    }
+
+    /// A new file with the data of `bytes`, which are in this format; `None` if that takes `encode`.
+    fn copy(&self, bytes: &[u8], _keyring: &Keyring) -> Result<Option<Vec<u8>>> {
+        Ok(Some(bytes.to_vec()))
     }
 
     /// Gives data parsed from a view of `original` the shape of `original` again, for formats that

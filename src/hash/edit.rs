@@ -146,7 +146,7 @@ impl Hash {
         let (path, leaf) = match op {
             Op::Set(path, value) => (path.as_slice(), value.clone()),
             Op::Rename(path, to) => {
-                (&path[..path.len() - 1], Value::Map(Map::from_iter([(to.clone(), Value::string(""))])))
+                (&path[..path.len() - 1], Value::Map(Map::from_iter([(to.clone(), Value::string("any"))])))
             }
             Op::Remove(_) => return Ok(()),
         };

@@ -69,8 +69,9 @@ impl Hash {
             let contents = contents?;
             if relation == Relation::Converted {
                 let value = contents.current.at(path).ok_or(ErrorKind::NotFound)?;
-                let shown = codec.format.approximate(&self.with_shown_tags(value, codec));
-                return Ok(codec.encode(&shown, &self.services.settings.keyring)?.into());
+                let keyring = &self.services.settings.keyring;
+                let shown = codec.format.approximate_with(&self.with_shown_tags(value, codec), keyring);
+                return Ok(codec.encode(&shown, keyring)?.into());
             }
             let document = contents.render()?.document;
             Ok(document.unlayered().filter(|_| relation == Relation::Inner).unwrap_or(document).bytes().clone())
@@ -149,7 +150,7 @@ impl Hash {
         if saved == *original {
             return Ok(saved);
         }
-        let edited = match format.encode(&format.approximate(original), keyring) {
+        let edited = match format.encode(&format.approximate_with(original, keyring), keyring) {
             Ok(text) => {
                 rebase(original, &format.reshape(format.open(text.into(), keyring)?.value().clone(), original)?, &saved)
             }

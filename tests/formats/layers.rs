@@ -31,7 +31,7 @@ fn keyring(identities: &[&Person], recipients: &[&Person]) -> Keyring {
     Keyring {
         identities: identities.iter().map(|person| person.identity.clone()).collect(),
         recipients: recipients.iter().map(|person| person.recipient.clone()).collect(),
-        secret: None,
+        ..Keyring::default()
     }
 }
 

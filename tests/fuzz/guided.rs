@@ -10,6 +10,7 @@ mod documents;
 mod judges;
 mod likeness;
 mod memory;
+mod payloads;
 mod records;
 mod seeds;
 mod targets;

@@ -8,6 +8,7 @@ mod documents;
 mod judges;
 mod likeness;
 mod memory;
+mod payloads;
 mod records;
 mod seeds;
 mod targets;

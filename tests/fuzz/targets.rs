@@ -7,7 +7,7 @@ use persistfs::format::{Codec, registry};
 use crate::documents::{Subject, has_no_sharing};
 use crate::likeness::{as_plain_xml, as_text, exactly};
 use crate::values::Kinds;
-use crate::{judges, memory, records, seeds};
+use crate::{judges, memory, payloads, records, seeds};
 
 /// Inputs are a few kilobytes, and a decompressor may take this much before it measures.
 const MEMORY_LIMIT: usize = 64 << 20;
@@ -38,7 +38,9 @@ pub fn all() -> Vec<Target> {
         format(typed("json.zst", Kinds::JSON)).with_high_memory_limit(),
         other("journal", "samples/journal/v1/journal", records::journal).with_high_memory_limit(),
         other("position", "samples/logs/v1.log.pos", records::position),
+        Target { seeds: Box::new(payloads::ppmd_seeds), ..other("ppmd", "", payloads::ppmd) }.with_high_memory_limit(),
     ]);
+    targets.extend(payloads::SEEDS.iter().map(|&(name, serializer, seeds)| payload(name, serializer, seeds)));
     let unlisted = registry::all().filter(|format| targets.iter().all(|target| target.name != format.name()));
     targets.extend(Vec::from_iter(unlisted.map(|unlisted| format(untyped(unlisted.name())))));
     targets
@@ -84,6 +86,16 @@ fn format(subject: Subject) -> Target {
         name: codec.to_string(),
         seeds: Box::new(move || seeds::documents(&codec)),
         check: Box::new(move |input, rng| subject.check(input, rng)),
+        memory_limit: MEMORY_LIMIT,
+    }
+}
+
+fn payload(name: &str, serializer: &'static str, seeds: &'static [&[u8]]) -> Target {
+    let subject = Subject { may_share: |_| true, ..untyped("serializer") };
+    Target {
+        name: name.to_owned(),
+        seeds: Box::new(|| seeds.iter().map(|seed| seed.to_vec()).collect()),
+        check: Box::new(move |input, rng| subject.check(&payloads::sealed(serializer, input), rng)),
         memory_limit: MEMORY_LIMIT,
     }
 }

@@ -21,7 +21,7 @@ const GRAPHS: [&str; 7] = [
     "serializer compress=1 secret=example cipher=DES",
 ];
 const DATA: &str = r#"my $list = [1, 300, 1.5, undef, "Z\xc3\xbc", "a\nb"];
-    +{ a => $list, b => bless({ l => $list }, 'P'), t => JSON::PP::true, u => JSON::PP::true, m => { x => { k => 1 }, y => { k => 2 } } }"#;
+    +{ a => $list, b => bless({ l => $list }, 'P'), r => \'s', t => JSON::PP::true, u => JSON::PP::true, m => { x => { k => 1 }, y => { k => 2 } } }"#;
 
 #[test]
 fn a_cut_file_is_refused_and_never_read_as_less_data() {
@@ -97,6 +97,8 @@ fn nesting_works_to_the_limit_and_is_refused_past_it() {
         }
         for (dialect, start, repeated) in [
             ("dumper", "", "["),
+            ("dumper", "", "\\"),
+            ("dumper", "[$", "{$"),
             ("dumper", "", "bless({a=>"),
             ("nfreeze", "\x05\x0B", "\x04"),
             ("nfreeze", "\x05\x0B", "\x13\x40"),

@@ -5,9 +5,13 @@ mod support;
 
 mod bad_input;
 mod dumper;
+mod envelopes;
+mod fixtures;
 mod generated;
 mod meaning;
 mod mounted;
 mod real;
+mod references;
 mod serializer;
 mod storable;
+mod unpackaged;

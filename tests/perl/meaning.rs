@@ -105,13 +105,11 @@ fn a_new_false_is_false_and_can_be_assigned_to() {
 #[test]
 fn what_is_not_data_is_refused_with_its_key() {
     let hooked = "sub Hooked::STORABLE_freeze { 'x', [1] } bless {}, 'Hooked'";
-    let cases: [(&[&str], &str, &str); 9] = [
+    let cases: [(&[&str], &str, &str); 7] = [
         (SHARING, "$d", "(a cycle)"),
         (&["dumper", "nfreeze", FREEZE_THAW], "sub { 1 }", "a code reference"),
         (&["dumper", FREEZE_THAW], r"\*STDOUT", "a glob"),
         (&["dumper", "nfreeze"], "qr/a/i", "a regular expression"),
-        (SHARING, r"\'text'", "a reference to a scalar"),
-        (SHARING, r"bless \(my $uri = 'x'), 'URI'", "a reference to a scalar"),
         (&["dumper", "nfreeze"], "v1.2.3", "a version string"),
         (&["nfreeze", "store"], hooked, "STORABLE_freeze"),
         (&["nfreeze"], "require Tie::Hash; tie my %tied, 'Tie::StdHash'; \\%tied", "a tied variable"),

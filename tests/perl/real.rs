@@ -5,6 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use persistfs::error::Result;
+use persistfs::format::json::Json;
 use persistfs::format::perl::{Dumper, Serializer, Storable};
 use persistfs::format::{Document, Format, Keyring};
 use persistfs::value::{Op, Value, diff};
@@ -68,6 +69,21 @@ pub fn format_of(dialect: &str) -> &'static dyn Format {
 
 pub fn open(dialect: &str, bytes: &[u8]) -> Result<Arc<dyn Document>> {
     format_of(dialect).open(bytes.to_vec().into(), &keyring(SECRET))
+}
+
+/// Opens `text` as what the serializer of this name wrote.
+pub fn open_payload(serializer: &str, text: &str) -> Result<Arc<dyn Document>> {
+    open("serializer", format!("^{serializer}|||hex|^{}", hex::encode(text)).as_bytes())
+}
+
+/// The text inside a document from `open_payload`.
+pub fn payload(document: &dyn Document) -> String {
+    let digits = document.bytes().rsplit(|byte| *byte == b'^').next().unwrap();
+    String::from_utf8_lossy(&hex::decode(digits).unwrap()).into()
+}
+
+pub fn as_json(value: &Value) -> serde_json::Value {
+    serde_json::from_slice(&Json.encode(value, &Keyring::default()).unwrap()).unwrap()
 }
 
 #[track_caller]

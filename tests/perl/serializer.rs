@@ -76,12 +76,10 @@ fn a_missing_or_wrong_secret_and_a_failed_digest_say_so() {
 #[test]
 fn unsupported_steps_are_refused_by_name() {
     for (token, name) in [
-        ("^Data::Denter|||hex|^00", "serializer Data::Denter"),
-        ("^Data::Taxi|||hex|^00", "serializer Data::Taxi"),
-        ("^Config::Wrest|||hex|^00", "serializer Config::Wrest"),
-        ("^Storable|||hex|Compress::PPMd^00", "compressor Compress::PPMd"),
-        ("^Storable|IDEA|MD5|hex|^00", "cipher IDEA"),
-        ("^Storable|DES|MD2|hex|^00", "digester MD2"),
+        ("^Sereal|||hex|^00", "serializer Sereal"),
+        ("^Storable|||hex|Compress::LZW^00", "compressor Compress::LZW"),
+        ("^Storable|GOST|MD5|hex|^00", "cipher GOST"),
+        ("^Storable|DES|Tiger|hex|^00", "digester Tiger"),
         ("^Storable|||b32|^00", "encoding b32"),
     ] {
         assert!(Serializer.has_signature(token.as_bytes()));

@@ -6,7 +6,7 @@ pub mod layer;
 use std::fmt;
 use std::sync::Arc;
 
-pub use self::keyring::Keyring;
+pub use self::keyring::{EnvelopeChoice, Keyring};
 use self::layer::Layer;
 use super::text::Charset;
 use super::{Bytes, Document, Format, PrefixCheck, registry};
@@ -166,6 +166,10 @@ impl Document for Layered {
 
     fn value(&self) -> &Value {
         self.inner.value()
+    }
+
+    fn exported(&self) -> Result<Value> {
+        self.inner.exported()
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {

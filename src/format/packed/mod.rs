@@ -56,6 +56,11 @@ pub trait Grammar: Send + Sync {
     fn sorts_keys(&self) -> bool {
         false
     }
+
+    /// Whether an integer in a key's place is only another way to write the string of its digits.
+    fn has_digit_keys(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -112,7 +117,7 @@ pub fn approximate(grammar: &dyn Grammar, value: &Value) -> Value {
     })
 }
 
-fn value_length(grammar: &dyn Grammar, text: &[u8]) -> Option<usize> {
+pub fn value_length(grammar: &dyn Grammar, text: &[u8]) -> Option<usize> {
     let mut reader = read::Reader::new(grammar, text, 0);
     reader.first().ok().map(|_| reader.at())
 }

@@ -112,6 +112,7 @@ impl<'a> Reader<'a> {
     fn key(&mut self, token: Token, start: usize) -> Result<Text> {
         let name: Text = match token {
             Token::Leaf(Value::String(text)) => return Ok(text),
+            Token::Leaf(Value::Integer(digits)) if self.grammar.has_digit_keys() => return Ok(digits),
             Token::Leaf(Value::Bytes(bytes)) => {
                 std::str::from_utf8(&bytes).map_or_else(|_| format!("0x{}", hex::encode(&bytes)).into(), Text::from)
             }

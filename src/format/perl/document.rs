@@ -10,6 +10,7 @@ use crate::value::{Delta, Value};
 
 /// A value of this type holds the dialect of one file. The default is that of a new file.
 pub(super) trait Syntax: Default + Send + Sync + 'static {
+    /// Whether it has objects, and references to scalars.
     const HAS_CLASSES: bool = true;
 
     fn read(bytes: &[u8]) -> Result<(Graph, Self)>;
@@ -22,6 +23,11 @@ pub(super) trait Syntax: Default + Send + Sync + 'static {
         None
     }
 
+    /// What a view shows for `value`, not counting what is inside it.
+    fn stand_in(value: &Value) -> Value {
+        value.clone()
+    }
+
     fn open(bytes: Bytes) -> Result<Arc<dyn Document>> {
         Self::default().open_or_start(bytes)
     }
@@ -30,12 +36,12 @@ pub(super) trait Syntax: Default + Send + Sync + 'static {
     fn open_or_start(self, bytes: Bytes) -> Result<Arc<dyn Document>> {
         limits::check_size(bytes.len() as u64)?;
         let (graph, syntax) =
-            if bytes.is_empty() { (Graph::holding(&Value::empty_map())?, self) } else { Self::read(&bytes)? };
+            if bytes.is_empty() { (Graph::holding(&Value::empty_map(), false)?, self) } else { Self::read(&bytes)? };
         Ok(Arc::new(GraphDocument { value: graph.value()?, bytes, graph, syntax }))
     }
 
     fn encode(&self, value: &Value) -> Result<Vec<u8>> {
-        self.write(&Graph::holding(value)?, &[])
+        self.write(&Graph::holding(value, Self::HAS_CLASSES)?, &[])
     }
 }
 
@@ -53,6 +59,10 @@ impl<S: Syntax> Document for GraphDocument<S> {
 
     fn value(&self) -> &Value {
         &self.value
+    }
+
+    fn exported(&self) -> Result<Value> {
+        self.graph.exported()
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {

@@ -4,27 +4,31 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::graph::{Container, Graph, Id, MAX_CLASS_BYTES, Node, Slot, bad_class};
+use super::graph::{Container, Graph, Id, MAX_CLASS_BYTES, Node, REFERENCE_KEY, Slot, bad_class};
+use super::moves::Moves;
 use super::scalar::{Name, Scalar, StringKind};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::value::{Delta, ListChange, MapChange, Step, Text, Value, diff};
 
 impl Graph {
-    pub(super) fn holding(value: &Value) -> Result<Self> {
-        let mut builder = Builder { graph: Self::default(), habits: Habits::default() };
+    /// With `makes_references`, a `REFERENCE_KEY` map becomes a reference to a scalar.
+    pub(super) fn holding(value: &Value, makes_references: bool) -> Result<Self> {
+        let mut builder = Builder { makes_references, ..Builder::default() };
         builder.graph.root = builder.node(value, None, 0)?;
         Ok(builder.graph)
     }
 
     /// `old` is this graph's value. Every node keeps its id.
     pub(super) fn edited(&self, old: &Value, delta: &Delta) -> Result<Self> {
-        let mut planner = Planner { graph: self, plans: BTreeMap::new() };
+        let has_references = self.nodes().iter().any(|node| matches!(node, Node::Reference(_)));
+        let mut planner = Planner { graph: self, plans: BTreeMap::new(), moves: has_references.then(Moves::default) };
         let new_root = planner.gather(self.root, old, delta)?;
-        let mut builder = Builder { graph: self.clone(), habits: Habits::of(self) };
+        let moves = planner.moves.unwrap_or_default();
+        let mut builder = Builder { graph: self.clone(), habits: Habits::of(self), moves, makes_references: false };
         for (id, plan) in planner.plans {
             let container = builder.carry_out(self, id, plan)?;
-            builder.graph[id] = Node::Container(container);
+            *builder.graph.holder_mut(id).ok_or_else(Delta::misfit)? = container;
         }
         if let Some(value) = new_root {
             builder.graph.root = builder.node(&value, Some(&self[self.root]), 0)?;
@@ -58,6 +62,7 @@ fn agree<T: PartialEq>(earlier: Option<T>, now: &T) -> Result<()> {
 struct Planner<'a> {
     graph: &'a Graph,
     plans: BTreeMap<Id, Plan>,
+    moves: Option<Moves>,
 }
 
 impl Planner<'_> {
@@ -67,6 +72,15 @@ impl Planner<'_> {
 
     /// Returns the value that takes the node's place in its slot, if the node does not stay.
     fn gather(&mut self, id: Id, old: &Value, delta: &Delta) -> Result<Option<Value>> {
+        if let Node::Reference(reference) = &self.graph[id] {
+            return match self.gather(reference.referent(), old, delta)? {
+                // One scalar over another is `$$reference = ...`.
+                Some(new) if !new.is_container() && !old.is_container() => {
+                    agree(self.plan(id).replaced.insert(0, Some(new.clone())), &Some(new)).map(|()| None)
+                }
+                other => Ok(other),
+            };
+        }
         match (delta, old) {
             (Delta::Map(changes), Value::Map(_)) => self.gather_entries(id, old, changes)?,
             (Delta::List(changes), Value::List(_)) => self.gather_items(id, old, changes)?,
@@ -101,6 +115,9 @@ impl Planner<'_> {
             },
             None => None,
         };
+        if let Some(moves) = self.moves.as_mut().filter(|_| new.is_none() || old.is_container()) {
+            moves.note(self.graph, None, old, container.slots[index].target);
+        }
         agree(self.plan(id).replaced.insert(index, new.clone()), &new).map_err(name_slot)
     }
 
@@ -177,7 +194,7 @@ impl Habits {
                 Node::Container(container) => {
                     container.slots.iter().for_each(|slot| note(&slot.key.text, slot.key.kind))
                 }
-                Node::Unsupported(_) => {}
+                Node::Reference(_) | Node::Unsupported(_) => {}
             }
         }
         let count = |kind: &StringKind| habits.kinds.values().filter(|own| *own == kind).count();
@@ -195,19 +212,22 @@ impl Habits {
     }
 }
 
+#[derive(Default)]
 struct Builder {
     graph: Graph,
     habits: Habits,
+    moves: Moves,
+    makes_references: bool,
 }
 
 impl Builder {
     fn carry_out(&mut self, old_graph: &Graph, id: Id, mut plan: Plan) -> Result<Container> {
-        let old = old_graph.container(id).ok_or_else(Delta::misfit)?;
+        let old = old_graph.holder(id).ok_or_else(Delta::misfit)?;
         let class = plan.class.map_or_else(|| Ok(old.class.clone()), |class| self.class(class.as_ref()))?;
         let mut new = Container::new(old.is_hash, class);
         for index in 0..=old.slots.len() {
             for (key, value) in plan.inserted.remove(&index).unwrap_or_default() {
-                new.slots.push(self.slot(&key, &value, 1)?);
+                new.slots.push(self.slot(&key, None, &value, 1)?);
             }
             let Some(mut slot) = old.slots.get(index).cloned() else { break };
             match plan.replaced.remove(&index) {
@@ -232,8 +252,13 @@ impl Builder {
         Ok(class.map(|class| self.habits.name(class, StringKind::Plain)))
     }
 
-    fn slot(&mut self, key: &Text, value: &Value, depth: usize) -> Result<Slot> {
-        Ok(Slot { key: self.habits.name(key, StringKind::Plain), target: self.node(value, None, depth)?, origin: None })
+    /// `step` leads to the slot from a container that is new as well.
+    fn slot(&mut self, key: &Text, step: Option<Step>, value: &Value, depth: usize) -> Result<Slot> {
+        let mut target = self.node(value, None, depth)?;
+        for class in self.moves.claim(&self.graph, step, value).into_iter().rev() {
+            target = self.graph.add(self.graph.reference_to(target, class));
+        }
+        Ok(Slot { key: self.habits.name(key, StringKind::Plain), target, origin: None })
     }
 
     fn node(&mut self, value: &Value, previous: Option<&Node>, depth: usize) -> Result<Id> {
@@ -243,10 +268,18 @@ impl Builder {
             return Ok(self.graph.add(Node::Scalar(scalar)));
         }
         limits::check_depth(depth + 1)?;
+        if let Value::Map(map) = value
+            && let Some(referent) = map.get(REFERENCE_KEY).filter(|_| self.makes_references && map.len() == 1)
+        {
+            let target = self.node(referent, None, depth + 1)?;
+            return Ok(self.graph.add(self.graph.reference_to(target, self.class(value.class())?)));
+        }
         let mut container = Container::new(matches!(value, Value::Map(_)), self.class(value.class())?);
         for (step, child) in value.children() {
             let key = if let Step::Key(key) = &step { key.clone() } else { Text::default() };
-            container.slots.push(self.slot(&key, child, depth + 1).map_err(|error| error.under(step))?);
+            container
+                .slots
+                .push(self.slot(&key, Some(step.clone()), child, depth + 1).map_err(|error| error.under(step))?);
         }
         Ok(self.graph.add(Node::Container(container)))
     }

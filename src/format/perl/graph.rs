@@ -12,8 +12,10 @@ pub(super) const CYCLE: &str = "a reference to something that contains it (a cyc
 pub(super) const CODE: &str = "a code reference";
 pub(super) const GLOB: &str = "a glob or file handle";
 pub(super) const REGEXP: &str = "a regular expression";
-pub(super) const SCALAR_REFERENCE: &str = "a reference to a scalar";
 pub(super) const VERSION_STRING: &str = "a version string";
+
+/// The only key of a map that stands for a reference to a scalar outside its file.
+pub(super) const REFERENCE_KEY: &str = "__SCALARREF__";
 
 /// A file names a class once, but a view repeats it for each object.
 pub(super) const MAX_CLASS_BYTES: usize = 1024;
@@ -36,6 +38,8 @@ pub(super) struct Graph {
 pub(super) enum Node {
     Scalar(Scalar),
     Container(Container),
+    /// A reference to a scalar, which is its one slot and may hold a reference in turn.
+    Reference(Container),
     /// Refused by `Graph::value`, which knows the key even where a format puts it after the value.
     Unsupported(&'static str),
 }
@@ -66,6 +70,30 @@ impl Container {
         self.slots.push(Slot { key, target, origin: Some(self.slots.len()) });
     }
 
+    /// What a `Node::Reference` refers to.
+    pub(super) fn referent(&self) -> Id {
+        self.slots[0].target
+    }
+
+    pub(super) fn has_sorted_keys(&self) -> bool {
+        self.slots.is_sorted_by_key(|slot| slot.key.bytes())
+    }
+
+    /// As `try_each`; if `is_sorted`, in the order of Perl's `sort keys`.
+    pub(super) fn try_in_order<'a>(
+        &'a self,
+        is_sorted: bool,
+        mut visit: impl FnMut(usize, &'a Slot) -> Result<()>,
+    ) -> Result<()> {
+        let mut slots: Vec<(usize, &Slot)> = self.slots.iter().enumerate().collect();
+        if is_sorted && self.is_hash {
+            slots.sort_by_cached_key(|(_, slot)| slot.key.bytes());
+        }
+        slots
+            .into_iter()
+            .try_for_each(|(index, slot)| visit(index, slot).map_err(|error| error.under(self.step(index))))
+    }
+
     pub(super) fn step(&self, index: usize) -> Step {
         if self.is_hash { Step::Key(self.slots[index].key.text.clone()) } else { Step::Item(index as u64) }
     }
@@ -90,7 +118,7 @@ impl Node {
     pub(super) fn class(&self) -> Option<Name> {
         match self {
             Self::Scalar(scalar) => scalar.class.map(|class| Name::from_bytes(class.as_bytes())),
-            Self::Container(container) => container.class.clone(),
+            Self::Container(container) | Self::Reference(container) => container.class.clone(),
             Self::Unsupported(_) => None,
         }
     }
@@ -132,13 +160,48 @@ impl Graph {
         }
     }
 
+    /// Whatever has slots: a container, or a reference to a scalar.
+    pub(super) fn holder(&self, id: Id) -> Option<&Container> {
+        match &self.nodes[id] {
+            Node::Container(holder) | Node::Reference(holder) => Some(holder),
+            _ => None,
+        }
+    }
+
+    pub(super) fn holder_mut(&mut self, id: Id) -> Option<&mut Container> {
+        match &mut self.nodes[id] {
+            Node::Container(holder) | Node::Reference(holder) => Some(holder),
+            _ => None,
+        }
+    }
+
+    /// A reference to a scalar that holds `target`, or the boolean that it is in this class.
+    pub(super) fn reference_to(&self, target: Id, class: Option<Name>) -> Node {
+        if let (Node::Scalar(scalar @ Scalar { class: None, .. }), Some(class)) = (&self[target], &class)
+            && let Some(boolean) = scalar.blessed(&class.text)
+        {
+            return Node::Scalar(boolean);
+        }
+        let mut reference = Container::new(false, class);
+        reference.push(Name::default(), target);
+        Node::Reference(reference)
+    }
+
+    /// The node behind any references to scalars. The graph has no cycle.
+    pub(super) fn dereferenced(&self, mut id: Id) -> Id {
+        while let Node::Reference(reference) = &self[id] {
+            id = reference.referent();
+        }
+        id
+    }
+
     /// How many slots hold each node, among those that `counts` accepts by container and slot.
     pub(super) fn uses(&self, counts: impl Fn(Id, &Slot) -> bool) -> Vec<u32> {
         let mut uses = vec![0; self.nodes.len()];
         let mut seen = vec![false; self.nodes.len()];
         let mut pending = vec![self.root];
         while let Some(id) = pending.pop() {
-            for slot in self.container(id).into_iter().flat_map(|container| &container.slots) {
+            for slot in self.holder(id).into_iter().flat_map(|container| &container.slots) {
                 uses[slot.target] += u32::from(counts(id, slot));
                 if !std::mem::replace(&mut seen[slot.target], true) {
                     pending.push(slot.target);
@@ -148,10 +211,19 @@ impl Graph {
         uses
     }
 
-    /// The data with every shared reference written out.
+    /// The data with every shared reference written out, and references to scalars followed.
     pub(super) fn value(&self) -> Result<Value> {
-        let (uses, visits) = (self.uses(|_, _| true), Default::default());
-        Ok(Unfolding { graph: self, uses, visits, expansion: Expansion::default() }.node(self.root, 0)?.value)
+        self.unfold(false)
+    }
+
+    /// As `value`, but with a `REFERENCE_KEY` map for each reference to a scalar.
+    pub(super) fn exported(&self) -> Result<Value> {
+        self.unfold(true)
+    }
+
+    fn unfold(&self, spells_references: bool) -> Result<Value> {
+        let (uses, visits, expansion) = (self.uses(|_, _| true), Default::default(), Expansion::default());
+        Ok(Unfolding { graph: self, spells_references, uses, visits, expansion }.node(self.root, 0)?.value)
     }
 }
 
@@ -165,6 +237,7 @@ struct Unfolded {
 
 struct Unfolding<'a> {
     graph: &'a Graph,
+    spells_references: bool,
     uses: Vec<u32>,
     /// The root and the shared nodes that were reached; `None` while inside one.
     visits: hashbrown::HashMap<Id, Option<Unfolded>>,
@@ -194,12 +267,20 @@ impl Unfolding<'_> {
             Node::Scalar(Scalar { value, .. }) => {
                 return Ok(Unfolded { value: value.clone(), values: 1, bytes: value.scalar_bytes().len(), depth: 0 });
             }
-            Node::Container(container) => container,
+            Node::Container(container) | Node::Reference(container) => container,
         };
         limits::check_depth(depth + 1)?;
         let class = container.class_text().cloned();
         if class.as_ref().is_some_and(|class| class.len() > MAX_CLASS_BYTES) {
             return Err(bad_class());
+        }
+        if let Node::Reference(reference) = &self.graph[id] {
+            let mut inner = self.node(reference.referent(), depth + 1)?;
+            inner.bytes += class.as_deref().map_or(0, str::len);
+            if self.spells_references {
+                inner.value = Value::Map(Map::from_iter([(REFERENCE_KEY, inner.value)]).with_class(class));
+            }
+            return Ok(Unfolded { values: inner.values + 1, depth: inner.depth + 1, ..inner });
         }
         let mut whole =
             Unfolded { value: Value::Null, values: 1, bytes: class.as_deref().map_or(0, str::len), depth: 1 };

@@ -7,6 +7,7 @@ mod document;
 mod dumper;
 mod edit;
 mod graph;
+mod moves;
 mod scalar;
 mod serializer;
 mod storable;

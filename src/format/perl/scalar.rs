@@ -37,6 +37,22 @@ impl StringKind {
     }
 }
 
+/// Perl's `\w` for bytes.
+pub(super) fn is_word_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_'
+}
+
+/// Perl's `\s` for bytes.
+pub(super) fn is_space(byte: &u8) -> bool {
+    byte.is_ascii_whitespace() || *byte == 0x0B
+}
+
+/// The byte whose two hex digits start `text`.
+pub(super) fn hex_byte(text: &[u8]) -> Option<u8> {
+    let mut byte = [0];
+    hex::decode_to_slice(text.get(..2)?, &mut byte).ok().map(|()| byte[0])
+}
+
 pub(super) fn latin1_bytes(text: &str) -> Option<Vec<u8>> {
     text.chars().map(|character| u8::try_from(character).ok()).collect()
 }

@@ -97,7 +97,8 @@ impl Framing {
         let record = match self.kind {
             Kind::Yaml => return yaml::encode_document(&self.format.approximate(&record), out),
             Kind::Serializer => {
-                out.extend(Envelope::with_defaults(keyring).encode_line(&self.format.approximate(&record), keyring)?);
+                let envelope = Envelope::with_defaults(keyring);
+                out.extend(envelope.encode_line(&envelope.approximate(&record), keyring)?);
                 out.push(b'\n');
                 return Ok(());
             }

@@ -15,7 +15,7 @@ pub enum LineFormat {
 
 /// A Data::Serializer line that cannot be opened is an error: a missing secret must not look like data.
 pub fn from_line(line: &[u8], keyring: &Keyring) -> Result<Value> {
-    match Envelope::of_line(line) {
+    match Envelope::of_log_line(line, keyring) {
         Some(envelope) => envelope.decode_line(line, keyring),
         None => Ok(json::decode_line(line).unwrap_or_else(|_| Value::text_or_bytes(line))),
     }
@@ -27,8 +27,8 @@ pub fn in_record(number: u64, error: Error) -> Error {
 }
 
 impl LineFormat {
-    pub fn of(line: &[u8]) -> Self {
-        match Envelope::of_line(line) {
+    pub fn of(line: &[u8], keyring: &Keyring) -> Self {
+        match Envelope::of_log_line(line, keyring) {
             Some(envelope) => Self::Serializer(envelope),
             None if line.is_empty() || json::decode_line(line).is_ok() => Self::Json,
             None => Self::Text,

@@ -20,7 +20,7 @@ pub fn check_view(format: &'static dyn Format) -> Result<()> {
 
 /// The lines for the records in `text`, which was written to a `view`. They are written as `sample` is.
 pub fn to_lines(view: &'static dyn Format, text: &[u8], sample: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
-    let format = LineFormat::of(sample);
+    let format = LineFormat::of(sample, keyring);
     let (mut lines, mut number) = (Vec::new(), 0);
     let appended = split::each_record(view, text, keyring, &mut |record| {
         number += 1;

@@ -24,7 +24,8 @@ pub fn each_record(view: &'static dyn Format, text: &[u8], keyring: &Keyring, vi
         Kind::Serializer => {
             let lines = text.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
             (1..).zip(lines).try_for_each(|(number, line)| {
-                let envelope = Envelope::of_line(line).ok_or_else(|| Error::invalid("not a Data::Serializer line"));
+                let envelope =
+                    Envelope::of_stored(line, keyring).ok_or_else(|| Error::invalid("not a Data::Serializer line"));
                 visit(
                     envelope
                         .and_then(|envelope| envelope.decode_line(line, keyring))

@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::format::perl::cursor::Cursor;
-use crate::format::perl::scalar::{Name, Scalar, StringKind, latin1_bytes, not_unicode};
+use crate::format::perl::scalar::{Name, Scalar, StringKind, is_word_byte, latin1_bytes, not_unicode};
 use crate::value::Value;
 
 const ESCAPES: [(u8, u8); 7] =
@@ -107,10 +107,6 @@ pub(super) fn is_bare_number(value: &Value) -> bool {
         Value::Float(digits) => digits.parse().is_ok_and(f64::is_finite),
         _ => false,
     }
-}
-
-pub(super) fn is_word_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_'
 }
 
 /// Whether Perl reads `key` as itself when it has no quotes.

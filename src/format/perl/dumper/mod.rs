@@ -5,7 +5,7 @@ mod literal;
 mod read;
 mod write;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::cursor::Span;
@@ -14,7 +14,7 @@ use super::graph::{Graph, Id};
 use super::scalar::with_string_stand_ins;
 use crate::error::Result;
 use crate::format::{Bytes, Claim, Document, Format, Keyring};
-use crate::value::{KeyPath, Text, Value};
+use crate::value::{KeyPath, Step, Text, Value};
 
 pub struct Dumper;
 
@@ -90,6 +90,9 @@ pub(super) fn encode_terse(value: &Value) -> Result<Vec<u8>> {
     Layout { frame, indent: Indent::None, ..Layout::default() }.encode(value)
 }
 
+/// In a path, the step from a reference to its scalar: `${...}`.
+const INSIDE: Step = Step::Item(u64::MAX);
+
 /// `$Data::Dumper::Indent` 0, 1 and 2.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Indent {
@@ -131,8 +134,15 @@ struct Layout {
     /// `$Data::Dumper::Quotekeys` is off.
     bare_keys: bool,
     containers: hashbrown::HashMap<Id, Brackets>,
-    /// The statements of `$Data::Dumper::Purity`, by the slot they assign and the one they read.
-    statements: HashMap<(KeyPath, KeyPath), Span>,
+    /// The text before and after what each reference to a scalar holds.
+    wrappers: HashMap<Id, (Span, Span)>,
+    /// The statements of `$Data::Dumper::Purity`, by the slot they assign, the one they read, and
+    /// whether they take a reference to that.
+    statements: HashMap<(KeyPath, KeyPath, bool), Span>,
+    /// The references to scalars that such statements make.
+    references_to_slots: HashSet<Id>,
+    /// The nodes that a path leads to.
+    named: HashSet<Id>,
     /// References inside the data, by the slot they read.
     references: HashMap<KeyPath, Span>,
 }

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::literal::{is_bare_key, is_word_byte, read_quoted};
-use super::{Brackets, Frame, Indent, Layout, Spacing, indentation, last_line};
+use super::literal::{is_bare_key, read_quoted};
+use super::{Brackets, Frame, INSIDE, Indent, Layout, Spacing, indentation, last_line};
 use crate::error::{Error, Result};
 use crate::format::perl::cursor::{Cursor, Span};
 use crate::format::perl::graph::{self, Container, Graph, Id, Node, unsupported};
-use crate::format::perl::scalar::{Name, Scalar, StringKind};
+use crate::format::perl::scalar::{Name, Scalar, StringKind, is_word_byte};
 use crate::format::registry::HEAD_BYTES;
 use crate::limits;
 use crate::value::{KeyPath, Step, Text, Value};
@@ -137,7 +137,8 @@ impl<'a> Reader<'a> {
         let has_semicolon = self.eat(&[";"]);
         let semicolon = self.cursor.span_from(start);
         for (place, source, offset) in std::mem::take(&mut self.links) {
-            self.assign(place, &source).map_err(|error| error.at_offset(self.cursor.bytes, offset))?;
+            let target = self.find(&source).map_err(|error| error.at_offset(self.cursor.bytes, offset))?;
+            self.assign(place, target);
         }
         while is_named && has_semicolon && self.statement()? {}
         let start = self.cursor.at;
@@ -166,25 +167,38 @@ impl<'a> Reader<'a> {
         if !self.eat(&["$"]) {
             return Ok(false);
         }
-        let target = self.path()?;
+        let target = self.path(0)?;
         let Some((last, parents)) = target.split_last() else {
             return Err(Error::invalid("the variable is assigned twice; keep one dump in a file"));
         };
         self.expect("=")?;
+        let takes_reference = self.eat(&["\\"]);
         self.expect("$")?;
-        let source = self.path()?;
+        let source = self.path(0)?;
         let parent = self.find(parents)?;
         let index = self.index_in(parent, last)?;
-        self.assign((parent, index), &source)?;
+        let mut assigned = self.find(&source)?;
+        if takes_reference {
+            assigned = self.graph.add(self.graph.reference_to(assigned, None));
+            self.layout.references_to_slots.insert(assigned);
+        }
+        self.assign((parent, index), assigned);
         self.expect(";")?;
-        self.layout.statements.insert((target, source), self.cursor.span_from(start));
+        self.layout.statements.insert((target, source, takes_reference), self.cursor.span_from(start));
         Ok(true)
     }
 
-    /// `VAR1->{'a'}[0]`, after its `$`.
-    fn path(&mut self) -> Result<KeyPath> {
-        self.variable()?;
+    /// `VAR1->{'a'}[0]`, or `{$VAR1->{'a'}}->[0]`, after its `$`.
+    fn path(&mut self, depth: usize) -> Result<KeyPath> {
+        limits::check_depth(depth)?;
         let mut path = Vec::new();
+        if self.eat(&["{", "$"]) {
+            path = self.path(depth + 1)?;
+            self.expect("}")?;
+            path.push(INSIDE);
+        } else {
+            self.variable()?;
+        }
         loop {
             if self.eat(&["->", "{"]) || (!path.is_empty() && self.eat(&["{"])) {
                 self.space();
@@ -202,6 +216,9 @@ impl<'a> Reader<'a> {
     }
 
     fn index_in(&mut self, id: Id, step: &Step) -> Result<usize> {
+        if *step == INSIDE && matches!(self.graph[id], Node::Reference(_)) {
+            return Ok(0);
+        }
         let index = self.graph.container(id).and_then(|container| match step {
             Step::Key(key) if container.is_hash => {
                 let keys = || container.slots.iter().map(|slot| slot.key.text.clone()).zip(0..).collect();
@@ -216,18 +233,19 @@ impl<'a> Reader<'a> {
     }
 
     fn find(&mut self, path: &[Step]) -> Result<Id> {
-        path.iter().try_fold(self.graph.root, |id, step| {
+        let mut id = self.graph.root;
+        for step in path {
             let index = self.index_in(id, step)?;
-            Ok(self.graph.container(id).map_or(id, |container| container.slots[index].target))
-        })
+            id = self.graph.holder(id).map_or(id, |holder| holder.slots[index].target);
+        }
+        self.layout.named.insert(id);
+        Ok(id)
     }
 
-    fn assign(&mut self, (id, index): Place, source: &[Step]) -> Result<()> {
-        let target = self.find(source)?;
-        if let Node::Container(container) = &mut self.graph[id] {
-            container.slots[index].target = target;
+    fn assign(&mut self, (id, index): Place, target: Id) {
+        if let Some(holder) = self.graph.holder_mut(id) {
+            holder.slots[index].target = target;
         }
-        Ok(())
     }
 
     fn key(&mut self) -> Result<Name> {
@@ -262,11 +280,14 @@ impl<'a> Reader<'a> {
         self.space();
         let scalar = match (self.cursor.peek(), place) {
             (Some(b'{' | b'['), _) => return self.container(start, is_blessed, depth + 1),
-            _ if is_blessed => self.boolean_object()?,
+            _ if is_blessed => return self.reference(start, true, depth),
+            (Some(b'\\'), _) if !matches!(self.cursor.rest(), [_, b'&' | b'*', ..]) => {
+                return self.reference(start, false, depth);
+            }
             (Some(b'$'), Some(place)) => {
                 let is_alias = self.eat(&["${", "\\"]);
                 self.expect("$")?;
-                let source = self.path()?;
+                let source = self.path(0)?;
                 if is_alias {
                     self.expect("}")?;
                 } else {
@@ -302,24 +323,32 @@ impl<'a> Reader<'a> {
                 ("sub", _) | (_, [b'\\', b'&', ..]) => unsupported(graph::CODE),
                 ("qr", _) => unsupported(graph::REGEXP),
                 (_, [b'*', ..] | [b'\\', b'*', ..]) => unsupported(graph::GLOB),
-                (_, [b'\\', ..]) => unsupported(graph::SCALAR_REFERENCE),
                 (_, [b'v', b'0'..=b'9', ..]) => unsupported(graph::VERSION_STRING),
                 _ => self.expected("a value"),
             }
         })
     }
 
-    /// `do{\(my $o = 1)}, 'JSON::PP::Boolean' )`
-    fn boolean_object(&mut self) -> Result<Scalar> {
-        if !self.eat(&["do", "{", "\\", "(", "my", "$o", "="]) {
+    /// `\'text'`, or after `bless(` the rest of it: `do{\(my $o = 'text')}, 'Class' )`
+    fn reference(&mut self, start: usize, is_blessed: bool, depth: usize) -> Result<Id> {
+        limits::check_depth(depth)?;
+        if !self.eat(if is_blessed { &["do", "{", "\\", "(", "my", "$o", "="] } else { &["\\"] }) {
             self.scalar()?;
-            return Err(self.expected("a hash or an array to bless"));
+            return Err(self.expected("a reference to bless"));
         }
         self.space();
-        let inner = self.scalar()?;
-        self.expect(")")?;
-        self.expect("}")?;
-        inner.blessed(&self.class()?.text).ok_or_else(|| unsupported(graph::SCALAR_REFERENCE))
+        let (id, open) = (self.graph.reserve(), self.cursor.span_from(start));
+        let target = self.value(Some((id, 0)), depth + 1)?;
+        let close_start = self.cursor.at;
+        let class = is_blessed.then(|| self.expect(")").and_then(|()| self.expect("}")).and_then(|()| self.class()));
+        self.graph[id] = match self.graph.reference_to(target, class.transpose()?) {
+            Node::Scalar(boolean) => Node::Scalar(Scalar { span: self.cursor.span_from(start), ..boolean }),
+            reference => {
+                self.layout.wrappers.insert(id, (open, self.cursor.span_from(close_start)));
+                reference
+            }
+        };
+        Ok(id)
     }
 
     /// `, 'Class' )`

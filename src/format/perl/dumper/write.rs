@@ -2,7 +2,7 @@
 //! shared reference is written out at its first use, and later uses name the path to that.
 
 use super::literal::{is_bare_key, is_bare_number, write_quoted};
-use super::{Brackets, Frame, Indent, Layout, indentation, last_line};
+use super::{Brackets, Frame, INSIDE, Indent, Layout, indentation, last_line};
 use crate::error::Result;
 use crate::format::perl::cursor::Span;
 use crate::format::perl::graph::{Container, Graph, Id, Node, unsupported};
@@ -22,8 +22,8 @@ pub(super) fn write(layout: &Layout, graph: &Graph, source: &[u8]) -> Result<Vec
         Writer { layout, graph, source, out: before.to_vec(), first_uses: Default::default(), later_uses: Vec::new() };
     writer.node(graph.root)?;
     writer.out.extend_from_slice(semicolon);
-    for (place, first_use) in std::mem::take(&mut writer.later_uses) {
-        writer.statement(place, first_use)?;
+    for (place, first_use, takes_reference) in std::mem::take(&mut writer.later_uses) {
+        writer.statement(place, first_use, takes_reference)?;
     }
     writer.out.extend_from_slice(end);
     Ok(writer.out)
@@ -35,8 +35,8 @@ struct Writer<'a> {
     source: &'a [u8],
     out: Vec<u8>,
     first_uses: hashbrown::HashMap<Id, Place<'a>>,
-    /// Slots that a statement must assign, each with the first use of its reference.
-    later_uses: Vec<(Place<'a>, Place<'a>)>,
+    /// Slots that a statement must assign, each with the slot it reads and whether it refers to that.
+    later_uses: Vec<(Place<'a>, Place<'a>, bool)>,
 }
 
 impl<'a> Writer<'a> {
@@ -71,6 +71,7 @@ impl<'a> Writer<'a> {
         match &self.graph[id] {
             Node::Scalar(scalar) => self.scalar(scalar),
             Node::Container(container) => self.container(id, container)?,
+            Node::Reference(reference) => self.scalar_reference(id, reference)?,
             Node::Unsupported(what) => return Err(unsupported(what)),
         }
         limits::check_size(self.out.len() as u64)
@@ -89,6 +90,27 @@ impl<'a> Writer<'a> {
         }
     }
 
+    fn scalar_reference(&mut self, id: Id, reference: &'a Container) -> Result<()> {
+        let old = self.layout.wrappers.get(&id);
+        match old {
+            Some((open, _)) => self.copy(*open),
+            None => self.text(if reference.class.is_some() { "bless( do{\\(my $o = " } else { "\\" }),
+        }
+        self.slot_value((id, reference, 0))?;
+        match (old, &reference.class) {
+            (Some((_, close)), _) => self.copy(*close),
+            (None, Some(class)) => self.end_blessing(")}", class),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    fn end_blessing(&mut self, closer: &str, class: &Name) {
+        self.text(&format!("{closer}, "));
+        write_quoted(&mut self.out, &class.bytes(), class.kind, false);
+        self.text(" )");
+    }
+
     fn container(&mut self, id: Id, container: &'a Container) -> Result<()> {
         let (opener, closer) = if container.is_hash { ("{", "}") } else { ("[", "]") };
         let old = self.layout.containers.get(&id);
@@ -102,11 +124,7 @@ impl<'a> Writer<'a> {
         match (same_class, &container.class) {
             (Some(old), _) => self.copy(old.close),
             (None, None) => self.text(closer),
-            (None, Some(class)) => {
-                self.text(&format!("{closer}, "));
-                write_quoted(&mut self.out, &class.bytes(), class.kind, false);
-                self.text(" )");
-            }
+            (None, Some(class)) => self.end_blessing(closer, class),
         }
         Ok(())
     }
@@ -172,13 +190,25 @@ impl<'a> Writer<'a> {
     fn slot_value(&mut self, place: Place<'a>) -> Result<()> {
         let target = place.1.slots[place.2].target;
         let Some(&first_use) = self.first_uses.get(&target) else {
-            if self.graph[target].is_reference() {
+            if self.graph[target].is_reference() || self.layout.named.contains(&target) {
                 self.first_uses.insert(target, place);
             }
-            return self.node(target);
+            let to_slot = self.graph.holder(target).filter(|_| self.layout.references_to_slots.contains(&target));
+            let Some(&slot) = to_slot.and_then(|reference| self.first_uses.get(&reference.referent())) else {
+                return self.node(target);
+            };
+            self.later_uses.push((place, slot, true));
+            self.text("do{my $o}");
+            return Ok(());
         };
-        if !self.layout.statements.is_empty() {
-            self.later_uses.push((place, first_use));
+        if !self.graph[target].is_reference() {
+            // A plain scalar is named by its path only where the file did so.
+            match self.layout.references.get(&self.path(first_use)) {
+                Some(span) => self.copy(*span),
+                None => self.node(target)?,
+            }
+        } else if !self.layout.statements.is_empty() {
+            self.later_uses.push((place, first_use, false));
             self.text(
                 self.graph.container(target).map_or("do{my $o}", |shared| if shared.is_hash { "{}" } else { "[]" }),
             );
@@ -198,13 +228,26 @@ impl<'a> Writer<'a> {
     }
 
     fn path(&self, place: Place<'a>) -> KeyPath {
-        self.places_down_to(place).into_iter().map(|(_, container, index)| container.step(index)).collect()
+        self.places_down_to(place).into_iter().map(|place| self.step(place)).collect()
+    }
+
+    fn step(&self, (id, container, index): Place<'a>) -> Step {
+        if matches!(self.graph[id], Node::Reference(_)) { INSIDE } else { container.step(index) }
     }
 
     fn reference(&mut self, place: Place<'a>) {
-        self.text(&format!("${}->", self.layout.variable.as_deref().unwrap_or("VAR1")));
-        for (_, container, index) in self.places_down_to(place) {
-            if let Step::Item(index) = container.step(index) {
+        let places = self.places_down_to(place);
+        self.text(&"${".repeat(places.iter().filter(|place| self.step(**place) == INSIDE).count()));
+        self.text(&format!("${}", self.layout.variable.as_deref().unwrap_or("VAR1")));
+        let mut needs_arrow = true;
+        for place @ (_, container, index) in places {
+            let step = self.step(place);
+            if std::mem::replace(&mut needs_arrow, step == INSIDE) && step != INSIDE {
+                self.text("->");
+            }
+            if step == INSIDE {
+                self.text("}");
+            } else if let Step::Item(index) = step {
                 self.text(&format!("[{index}]"));
             } else {
                 self.text("{");
@@ -214,14 +257,14 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn statement(&mut self, place: Place<'a>, first_use: Place<'a>) -> Result<()> {
-        if let Some(span) = self.layout.statements.get(&(self.path(place), self.path(first_use))) {
+    fn statement(&mut self, place: Place<'a>, first_use: Place<'a>, takes_reference: bool) -> Result<()> {
+        if let Some(span) = self.layout.statements.get(&(self.path(place), self.path(first_use), takes_reference)) {
             self.copy(*span);
             return Ok(());
         }
         self.text(if self.layout.indent == Indent::None { "" } else { self.newline() });
         self.reference(place);
-        self.text(" = ");
+        self.text(if takes_reference { " = \\" } else { " = " });
         self.reference(first_use);
         self.text(";");
         limits::check_size(self.out.len() as u64)

@@ -1,25 +1,24 @@
 //! `Envelope`: the token `^serializer|cipher|digester|encoding|compressor^` and the steps it names.
 //! Sealing compresses, prefixes a digest, encrypts and encodes, in that order.
 
-use std::io::{Read, Write};
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use flate2::Compression;
-use flate2::bufread::ZlibDecoder;
-use flate2::write::ZlibEncoder;
 
-use super::cipher::Encryption;
+use super::cipher::{Encryption, Header};
+use super::compressor::Compressor;
 use super::faults::{damaged, unknown_step};
 use super::payload::{self, Payload};
-use crate::error::{Error, Result};
-use crate::format::{Document, Keyring};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::{Document, EnvelopeChoice, Keyring, json};
 use crate::limits;
 use crate::value::{Text, Value};
 
 /// Data::Serializer looks no further for the token's end.
 const MAX_TOKEN_BYTES: usize = 120;
+/// Ends an `--envelope` for data that is written with `serializer_token => 0`.
+const NO_TOKEN: &str = "|no-token";
 
 /// A step that is not used has an empty name.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +28,8 @@ pub struct Envelope {
     digester: Text,
     encoding: Text,
     compressor: Text,
+    has_token: bool,
+    header: Header,
 }
 
 impl Envelope {
@@ -41,25 +42,88 @@ impl Envelope {
             return None;
         }
         let names: Vec<Text> = std::str::from_utf8(token).ok()?.split('|').map(Text::from).collect();
-        let [serializer, cipher, digester, encoding, compressor] = names.try_into().ok()?;
-        Some(Self { serializer, cipher, digester, encoding, compressor })
+        Some(Self::named(names.try_into().ok()?, true).with_header_of(line))
     }
 
-    /// What `Data::Serializer->new` uses: it encrypts exactly when it is given a secret.
+    /// The envelope of stored data: its token's, or else the one that `--envelope` names.
+    pub(crate) fn of_stored(stored: &[u8], keyring: &Keyring) -> Option<Self> {
+        let chosen = || Some(Self::named(keyring.envelope.as_ref()?.names.clone(), false).with_header_of(stored));
+        Self::of_line(stored).or_else(chosen)
+    }
+
+    /// The envelope of a log's line. A mount has logs of many kinds, so a line without a token has
+    /// one only if the user said so, and it is not JSON and opens as a map or a list.
+    /// A wrong secret must not make it pass for text.
+    pub(crate) fn of_log_line(line: &[u8], keyring: &Keyring) -> Option<Self> {
+        let opens = |envelope: &Self| {
+            keyring.envelope.as_ref().is_some_and(|choice| !choice.has_token)
+                && json::decode_line(line).is_err()
+                && envelope
+                    .decode_line(line, keyring)
+                    .map_or_else(|error| error.kind() != ErrorKind::Invalid, |record| record.is_container())
+        };
+        Self::of_stored(line, keyring).filter(|envelope| envelope.has_token || opens(envelope))
+    }
+
+    /// For new data: what `--envelope` names, or else what `Data::Serializer->new` uses, which
+    /// encrypts exactly when it is given a secret.
     pub(crate) fn with_defaults(keyring: &Keyring) -> Self {
         let (cipher, digester) = if keyring.secret.is_some() { ("Blowfish", "SHA-256") } else { ("", "") };
-        let [serializer, cipher, digester, encoding, compressor] =
-            ["Data::Dumper", cipher, digester, "hex", ""].map(Text::from);
-        Self { serializer, cipher, digester, encoding, compressor }
+        match &keyring.envelope {
+            Some(choice) => Self::named(choice.names.clone(), choice.has_token),
+            None => Self::named(["Data::Dumper", cipher, digester, "hex", ""].map(Text::from), true),
+        }
+    }
+
+    /// Reads the value of `--envelope`, and checks that each step can be taken with `keyring`.
+    pub fn choose(text: &str, keyring: &Keyring) -> Result<EnvelopeChoice> {
+        let without_token = text.strip_suffix(NO_TOKEN);
+        let names: Vec<Text> = without_token.unwrap_or(text).trim_matches('^').split('|').map(Text::from).collect();
+        let names: [Text; 5] =
+            names.try_into().ok().filter(|names: &[Text; 5]| !names[0].is_empty()).ok_or_else(|| {
+                Error::invalid("write SERIALIZER|CIPHER|DIGESTER|ENCODING|COMPRESSOR, such as 'Storable|||b64|'")
+            })?;
+        let envelope = Self::named(names.clone(), without_token.is_none());
+        if envelope.cipher.is_empty() != envelope.digester.is_empty() {
+            return Err(Error::invalid("name both a cipher and a digester, or neither"));
+        }
+        envelope.payload()?;
+        envelope.seal(b"", keyring)?;
+        Ok(EnvelopeChoice { names, has_token: envelope.has_token })
+    }
+
+    fn named([serializer, cipher, digester, encoding, compressor]: [Text; 5], has_token: bool) -> Self {
+        Self { serializer, cipher, digester, encoding, compressor, has_token, header: Header::Salted }
+    }
+
+    fn with_header_of(self, stored: &[u8]) -> Self {
+        // Six bytes are whole characters in base64 too.
+        let old = self.is_encrypted().then(|| self.encoded(&Header::RandomIv.magic()[..6]).ok()).flatten();
+        let is_old = old.is_some_and(|old| {
+            stored
+                .get(self.token().len()..)
+                .and_then(|body| body.get(..old.len()))
+                .is_some_and(|start| start.eq_ignore_ascii_case(&old))
+        });
+        Self { header: if is_old { Header::RandomIv } else { Header::Salted }, ..self }
+    }
+
+    pub(super) fn has_serializer_of(&self, other: &Self) -> bool {
+        self.serializer == other.serializer
     }
 
     pub(super) fn is_encrypted(&self) -> bool {
         !self.cipher.is_empty()
     }
 
-    /// `line` starts with this envelope's token, and may end in a newline.
+    /// `line` starts with this envelope's token if it has one, and may end in a newline.
     pub fn decode_line(&self, line: &[u8], keyring: &Keyring) -> Result<Value> {
         Ok(self.open_stored(line, keyring)?.0.value().clone())
+    }
+
+    /// As `Format::approximate`.
+    pub(crate) fn approximate(&self, value: &Value) -> Value {
+        self.payload().map_or_else(|_| value.clone(), |payload| payload.format.approximate(value))
     }
 
     /// One line, without its newline.
@@ -126,61 +190,52 @@ impl Envelope {
     }
 
     fn token(&self) -> String {
+        if !self.has_token {
+            return String::new();
+        }
         format!("^{}|{}|{}|{}|{}^", self.serializer, self.cipher, self.digester, self.encoding, self.compressor)
     }
 
-    fn is_compressed(&self) -> Result<bool> {
-        match self.compressor.as_str() {
-            "" => Ok(false),
-            "Compress::Zlib" => Ok(true),
-            other => Err(unknown_step("compressor", other, "Compress::Zlib")),
-        }
+    fn compressor(&self) -> Result<Option<Compressor>> {
+        (!self.compressor.is_empty()).then(|| Compressor::by_name(&self.compressor)).transpose()
     }
 
     fn encryption<'a>(&self, keyring: &'a Keyring) -> Result<Option<Encryption<'a>>> {
-        self.is_encrypted().then(|| Encryption::new(&self.cipher, &self.digester, keyring)).transpose()
+        self.is_encrypted().then(|| Encryption::new(&self.cipher, &self.digester, self.header, keyring)).transpose()
+    }
+
+    fn encoded(&self, data: &[u8]) -> Result<Vec<u8>> {
+        match self.encoding.as_str() {
+            "" => Ok(data.to_vec()),
+            "hex" => Ok(hex::encode(data).into_bytes()),
+            "b64" => Ok(STANDARD.encode(data).into_bytes()),
+            other => Err(unknown_step("encoding", other, "hex or b64")),
+        }
     }
 
     fn unseal(&self, body: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
-        let is_compressed = self.is_compressed()?;
+        let compressor = self.compressor()?;
         let mut data = match self.encoding.as_str() {
-            "" => body.to_vec(),
             "hex" => hex::decode(body).map_err(|_| damaged("the data is not hex"))?,
             "b64" => STANDARD.decode(body).map_err(|_| damaged("the data is not base64"))?,
-            other => return Err(unknown_step("encoding", other, "hex or b64")),
+            _ => self.encoded(body)?,
         };
         if let Some(encryption) = self.encryption(keyring)? {
             data = encryption.decrypt(&data)?;
         }
-        if is_compressed { inflate(&data) } else { Ok(data) }
+        match compressor {
+            Some(compressor) => (compressor.decompress)(&data),
+            None => Ok(data),
+        }
     }
 
     pub(super) fn seal(&self, plain: &[u8], keyring: &Keyring) -> Result<Vec<u8>> {
-        let mut data = plain.to_vec();
-        if self.is_compressed()? {
-            let mut encoder = ZlibEncoder::new(Vec::new(), Compression::default());
-            encoder.write_all(&data)?;
-            data = encoder.finish()?;
-        }
+        limits::check_size(plain.len() as u64)?;
+        let mut data =
+            self.compressor()?.map_or_else(|| Ok(plain.to_vec()), |compressor| (compressor.compress)(plain))?;
         if let Some(encryption) = self.encryption(keyring)? {
             data = encryption.encrypt(&data)?;
         }
-        let body = match self.encoding.as_str() {
-            "" => data,
-            "hex" => hex::encode(data).into_bytes(),
-            "b64" => STANDARD.encode(data).into_bytes(),
-            other => return Err(unknown_step("encoding", other, "hex or b64")),
-        };
-        Ok([self.token().into_bytes(), body].concat())
+        Ok([self.token().into_bytes(), self.encoded(&data)?].concat())
     }
-}
-
-fn inflate(compressed: &[u8]) -> Result<Vec<u8>> {
-    let mut decoder = ZlibDecoder::new(compressed);
-    let mut plain = Vec::new();
-    let read = decoder.by_ref().take(limits::MAX_BYTES as u64).read_to_end(&mut plain);
-    // One byte more is read apart, so that the buffer does not double for it.
-    let excess = read.and_then(|_| decoder.read(&mut [0])).map_err(|_| damaged("the data does not decompress"))?;
-    limits::check_size((plain.len() + excess) as u64)?;
-    if decoder.get_ref().is_empty() { Ok(plain) } else { Err(damaged("more follows the compressed data")) }
 }

@@ -2,6 +2,7 @@
 //! can be inside; the document here opens one and seals each edited version the same way again.
 
 mod cipher;
+mod compressor;
 mod envelope;
 mod faults;
 mod payload;
@@ -30,8 +31,8 @@ impl Format for Serializer {
             let inner = payload.format.open(payload.encode(&Value::empty_map())?.into(), keyring)?;
             return Ok(Arc::new(Sealed { bytes, envelope, line_end: b"\n", inner, keyring: keyring.clone() }));
         }
-        let envelope = Envelope::of_line(&bytes).ok_or_else(|| {
-            Error::invalid("it does not start with a Data::Serializer token; write it with serializer_token => 1")
+        let envelope = Envelope::of_stored(&bytes, keyring).ok_or_else(|| {
+            Error::invalid("it does not start with a Data::Serializer token; name its settings with --envelope")
         })?;
         if envelope.has_more_records(&bytes) {
             return Err(Error::invalid("it holds more than one line; name it *.log or pass --log if it is a log"));
@@ -41,9 +42,22 @@ impl Format for Serializer {
     }
 
     fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
-        let mut line = Envelope::with_defaults(keyring).encode_line(value, keyring)?;
-        line.push(b'\n');
-        Ok(line)
+        let envelope = Envelope::with_defaults(keyring);
+        Ok([envelope.seal(&envelope.payload()?.encode(value)?, keyring)?, vec![b'\n']].concat())
+    }
+
+    /// With the same serializer, the text inside only changes its envelope, so sharing is kept.
+    fn copy(&self, bytes: &[u8], keyring: &Keyring) -> Result<Option<Vec<u8>>> {
+        if keyring.envelope.is_none() {
+            return Ok(Some(bytes.to_vec()));
+        }
+        let new = Envelope::with_defaults(keyring);
+        let Some(old) =
+            Envelope::of_stored(bytes, keyring).filter(|old| !bytes.is_empty() && old.has_serializer_of(&new))
+        else {
+            return Ok(None);
+        };
+        Ok(Some([new.seal(old.open_stored(bytes, keyring)?.0.bytes(), keyring)?, vec![b'\n']].concat()))
     }
 
     fn has_signature(&self, head: &[u8]) -> bool {
@@ -52,6 +66,10 @@ impl Format for Serializer {
 
     fn approximate(&self, value: &Value) -> Value {
         Dumper.approximate(value)
+    }
+
+    fn approximate_with(&self, value: &Value, keyring: &Keyring) -> Value {
+        Envelope::with_defaults(keyring).approximate(value)
     }
 
     fn has_classes(&self) -> bool {
@@ -78,6 +96,10 @@ impl Document for Sealed {
 
     fn value(&self) -> &Value {
         self.inner.value()
+    }
+
+    fn exported(&self) -> Result<Value> {
+        self.inner.exported()
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {

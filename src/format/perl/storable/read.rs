@@ -1,6 +1,8 @@
 //! Reads a Storable image. Every item gets the next number, by which later ones refer to it. A key
 //! follows its value, so what cannot be shown is stepped over and refused once its key is known.
 
+use std::collections::HashMap;
+
 use super::{FILE_MAGIC, HashFlags, Image, LONG_CLASS, Machine, code, key_flag};
 use crate::error::{Error, Result};
 use crate::format::perl::cursor::Cursor;
@@ -42,10 +44,10 @@ pub(super) fn is_start_of_image(head: &[u8]) -> bool {
         && (reader.body().is_ok() || (reader.cursor.ran_out && head.len() >= HEAD_BYTES))
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Item {
     Itself(Id),
-    Reference { to: Id, is_weak: bool },
+    Reference { to: Id, is_weak: bool, number: usize },
 }
 
 struct Reader<'a> {
@@ -54,6 +56,8 @@ struct Reader<'a> {
     image: Image,
     /// By number; `None` for a reference that is still being read.
     seen: Vec<Option<Item>>,
+    /// The `Node::Reference` for each unblessed scalar that something refers to.
+    references: HashMap<Item, Id>,
     classes: Vec<Name>,
     open_items: usize,
     /// Lower while guessing, when bytes are more likely another format than an unusual image.
@@ -69,6 +73,7 @@ impl<'a> Reader<'a> {
             graph,
             image,
             seen: Vec::new(),
+            references: HashMap::new(),
             classes: Vec::new(),
             open_items: 0,
             most_items: limits::MAX_BYTES,
@@ -149,13 +154,16 @@ impl<'a> Reader<'a> {
             code @ (code::REFERENCE
             | code::OVERLOADED_REFERENCE
             | code::WEAK_REFERENCE
-            | code::WEAK_OVERLOADED_REFERENCE) => self.reference(code, class.is_some())?,
+            | code::WEAK_OVERLOADED_REFERENCE) => self.reference(code, class)?,
             code @ (code::ARRAY | code::HASH | code::HASH_WITH_FLAGS) => Item::Itself(self.container(code, class)?),
             code => Item::Itself(match self.scalar(code)? {
                 Some(Node::Scalar(scalar)) => {
-                    let scalar = Scalar { span: self.cursor.span_from(start), ..scalar };
-                    let scalar = class.map_or(Some(scalar.clone()), |class| scalar.blessed(&class.text));
-                    self.numbered(scalar.map_or(Node::Unsupported(graph::SCALAR_REFERENCE), Node::Scalar))
+                    let mut node = Node::Scalar(Scalar { span: self.cursor.span_from(start), ..scalar });
+                    if class.is_some() {
+                        let plain = self.graph.add(node);
+                        node = self.graph.reference_to(plain, class);
+                    }
+                    self.numbered(node)
                 }
                 Some(unsupported) => self.numbered(unsupported),
                 None => self.step_over(code)?,
@@ -183,20 +191,36 @@ impl<'a> Reader<'a> {
         Ok(class)
     }
 
-    fn reference(&mut self, code: u8, is_blessed: bool) -> Result<Item> {
+    fn reference(&mut self, code: u8, class: Option<Name>) -> Result<Item> {
         let number = self.seen.len();
         self.seen.push(None);
-        let item = match self.item()? {
-            Item::Itself(to) if self.graph[to].is_reference() && !is_blessed => {
-                if matches!(code, code::OVERLOADED_REFERENCE | code::WEAK_OVERLOADED_REFERENCE) {
-                    self.image.overloaded_classes.extend(self.graph[to].class().map(|class| class.text));
+        let to = match self.item()? {
+            Item::Itself(to) if self.graph[to].is_reference() => to,
+            scalar => match self.references.get(&scalar) {
+                Some(known) => *known,
+                None => {
+                    let new = self.scalar_reference(scalar, None);
+                    *self.references.entry(scalar).or_insert(new)
                 }
-                Item::Reference { to, is_weak: matches!(code, code::WEAK_REFERENCE | code::WEAK_OVERLOADED_REFERENCE) }
-            }
-            _ => Item::Itself(self.graph.add(Node::Unsupported(graph::SCALAR_REFERENCE))),
+            },
         };
+        if matches!(code, code::OVERLOADED_REFERENCE | code::WEAK_OVERLOADED_REFERENCE) {
+            self.image.overloaded_classes.extend(self.graph[to].class().map(|class| class.text));
+        }
+        let is_weak = matches!(code, code::WEAK_REFERENCE | code::WEAK_OVERLOADED_REFERENCE);
+        let item = Item::Reference { to, is_weak, number };
+        let item = if class.is_some() { Item::Itself(self.scalar_reference(item, class)) } else { item };
         self.seen[number] = Some(item);
         Ok(item)
+    }
+
+    fn scalar_reference(&mut self, scalar: Item, class: Option<Name>) -> Id {
+        let (Item::Itself(target) | Item::Reference { to: target, .. }) = scalar;
+        let id = self.graph.add(self.graph.reference_to(target, class));
+        if matches!(scalar, Item::Reference { is_weak: true, .. }) {
+            self.image.weak_slots.insert((id, 0));
+        }
+        id
     }
 
     /// `None` if `code` does not start a scalar.
@@ -237,7 +261,7 @@ impl<'a> Reader<'a> {
         let mut flags = HashFlags { of_hash: if has_flags { self.cursor.byte()? } else { 0 }, ..HashFlags::default() };
         for _ in 0..self.length_up_to(self.most_items, true)? {
             let (target, is_weak) = match self.item()? {
-                Item::Reference { to, is_weak } => (to, is_weak),
+                Item::Reference { to, is_weak, .. } => (to, is_weak),
                 Item::Itself(id) if self.graph[id].class().is_some() || self.graph.container(id).is_some() => {
                     (self.graph.add(Node::Unsupported("an object that is held without a reference")), false)
                 }

@@ -100,7 +100,8 @@ impl Writer<'_> {
             return Ok(());
         }
         self.numbers[id] = Some(self.next_number);
-        self.next_number += 1;
+        // A reference's item is the scalar that it refers to, which takes the number.
+        self.next_number += u32::from(!matches!(self.graph[id], Node::Reference(_)));
         let class = self.class_of(id);
         if let Some(class) = &class {
             self.class(class);
@@ -112,6 +113,13 @@ impl Writer<'_> {
                 self.out.push(code::ARRAY);
                 self.length(container.slots.len());
                 container.try_each(|_, slot| self.slot(slot.target, is_weak(self.image, id, slot)))?;
+            }
+            Node::Reference(reference) => {
+                let slot = &reference.slots[0];
+                if !self.graph[slot.target].is_reference() {
+                    self.numbers[id] = self.numbers[slot.target].or(self.numbers[id]);
+                }
+                self.slot(slot.target, is_weak(self.image, id, slot))?;
             }
             Node::Unsupported(what) => return Err(unsupported(what)),
         }

@@ -8,7 +8,7 @@ use memchr::memmem;
 use crate::error::{Error, Result};
 use crate::format::perl::document::Syntax;
 use crate::format::perl::graph::{Container, Graph, Id, Node};
-use crate::format::perl::scalar::{Name, Scalar};
+use crate::format::perl::scalar::{Name, Scalar, is_space};
 use crate::limits;
 use crate::value::{Text, Value};
 
@@ -33,10 +33,6 @@ impl Syntax for ConfigGeneral {
         writer.block(root.ok_or_else(|| cannot_hold("anything but a map at the top"))?, 0)?;
         Ok(writer.out)
     }
-}
-
-fn is_space(byte: &u8) -> bool {
-    byte.is_ascii_whitespace() || *byte == 0x0B
 }
 
 fn trim(text: &[u8]) -> &[u8] {

@@ -123,11 +123,7 @@ impl<'a> Reader<'a> {
             mark @ (b'@' | b'%') => Node::Container(self.container(Container::new(mark == b'%', class), depth + 1)?),
             b'\\' => {
                 let inner = self.item(depth + 1)?;
-                let boolean = match (&self.graph[inner], class) {
-                    (Node::Scalar(scalar), Some(class)) => scalar.blessed(&class.text),
-                    _ => None,
-                };
-                boolean.map_or(Node::Unsupported(graph::SCALAR_REFERENCE), Node::Scalar)
+                self.graph.reference_to(inner, class)
             }
             b'&' => self.string().map(|_| Node::Unsupported(graph::CODE))?,
             b'*' => self.string().map(|_| Node::Unsupported(graph::GLOB))?,
@@ -205,6 +201,10 @@ impl Writer<'_> {
             Node::Scalar(scalar) => {
                 self.out.extend(scalar.class.map(|_| b'\\'));
                 self.string(&scalar.bytes());
+            }
+            Node::Reference(reference) => {
+                self.out.push(b'\\');
+                self.item(reference.referent())?;
             }
             Node::Container(container) => {
                 if container.is_hash {

@@ -1,8 +1,12 @@
 //! `Payload`: the serializers that an envelope's token can name, each with the format that reads it.
 
 mod config_general;
+mod convert_bencode;
+mod denter;
 mod freeze_thaw;
 mod restricted;
+mod taxi;
+mod wrest;
 mod xml_dumper;
 mod xml_simple;
 mod xml_tree;
@@ -12,8 +16,12 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use self::config_general::ConfigGeneral;
+use self::convert_bencode::ConvertBencode;
+use self::denter::Denter;
 use self::freeze_thaw::FreezeThaw;
 use self::restricted::{PERL_PHP, SYCK_JSON};
+use self::taxi::Taxi;
+use self::wrest::Wrest;
 use self::xml_dumper::XmlDumper;
 use self::xml_simple::XmlSimple;
 use self::yaml::PerlYaml;
@@ -24,7 +32,7 @@ use crate::format::json::Json;
 use crate::format::perl::document::Syntax;
 use crate::format::perl::dumper::{self, Dumper};
 use crate::format::perl::storable::{NFreeze, Storable};
-use crate::format::{Bytes, Document, Format, Keyring};
+use crate::format::{Bytes, Document, Format, Keyring, view};
 use crate::value::Value;
 
 type Encode = fn(&Value) -> Result<Vec<u8>>;
@@ -51,6 +59,10 @@ impl Payload {
         Self { ends_in_newline: true, ..self }
     }
 
+    const fn or_empty(self) -> Self {
+        Self { may_be_empty: true, ..self }
+    }
+
     pub(super) fn encode(&self, value: &Value) -> Result<Vec<u8>> {
         self.own_encode.map_or_else(|| self.format.encode(value, &Keyring::default()), |encode| encode(value))
     }
@@ -63,14 +75,17 @@ static PAYLOADS: &[Payload] = &[
     Payload::new(&["JSON::Syck"], &SYCK_JSON).encoded_by(|value| json_line(&SYCK_JSON, value)),
     Payload::new(&["YAML", "YAML::Syck"], &PerlYaml).in_lines(),
     Payload::new(&["PHP::Serialization"], &PERL_PHP),
-    Payload::new(&["Bencode", "Convert::Bencode", "Convert::Bencode_XS"], &Bencode),
+    Payload::new(&["Bencode", "Convert::Bencode_XS"], &Bencode),
+    Payload::new(&["Convert::Bencode"], &ConvertBencode),
+    Payload::new(&["Data::Denter"], &Inner::<Denter>(&["Data::Denter"], PhantomData)).in_lines(),
+    Payload::new(&["Data::Taxi"], &Inner::<Taxi>(&["Data::Taxi"], PhantomData)).in_lines(),
+    Payload::new(&["Config::Wrest"], &Inner::<Wrest>(&["Config::Wrest"], PhantomData)).in_lines().or_empty(),
     Payload::new(&["FreezeThaw"], &Inner::<FreezeThaw>(&["FreezeThaw"], PhantomData)),
     Payload::new(&["XML::Dumper"], &Inner::<XmlDumper>(&["XML::Dumper"], PhantomData)).in_lines(),
     Payload::new(&["XML::Simple"], &Inner::<XmlSimple>(&["XML::Simple"], PhantomData)).in_lines(),
-    Payload {
-        may_be_empty: true,
-        ..Payload::new(&["Config::General"], &Inner::<ConfigGeneral>(&["Config::General"], PhantomData)).in_lines()
-    },
+    Payload::new(&["Config::General"], &Inner::<ConfigGeneral>(&["Config::General"], PhantomData))
+        .in_lines()
+        .or_empty(),
 ];
 
 /// A syntax that is found only inside envelopes, so its module's name stands for an extension.
@@ -87,6 +102,10 @@ impl<S: Syntax> Format for Inner<S> {
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
         S::default().encode(value)
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        view::approximate(value, &|value| Some(S::stand_in(value)))
     }
 
     fn has_classes(&self) -> bool {

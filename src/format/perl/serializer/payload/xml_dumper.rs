@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use super::xml_tree::{Element, attribute, escaped_scalar};
 use crate::error::{Error, Result};
 use crate::format::perl::document::Syntax;
-use crate::format::perl::graph::{self, Container, Graph, Id, Node, unsupported};
+use crate::format::perl::graph::{Container, Graph, Id, Node, unsupported};
 use crate::format::perl::scalar::{Name, Scalar, StringKind};
 use crate::value::{Text, Value};
 
@@ -70,8 +70,8 @@ impl XmlDumper {
         let class = element.attribute("blessed_package").map(|class| Name::new(class.clone(), StringKind::Wide));
         graph[id] = match element.name.as_str() {
             "scalarref" => {
-                let boolean = class.and_then(|class| scalar_of(element).blessed(&class.text));
-                boolean.map_or(Node::Unsupported(graph::SCALAR_REFERENCE), Node::Scalar)
+                let scalar = graph.add(Node::Scalar(scalar_of(element)));
+                graph.reference_to(scalar, class)
             }
             "hashref" | "hash" => self.read_items(element, Container::new(true, class), graph)?,
             "arrayref" => self.read_items(element, Container::new(false, class), graph)?,
@@ -132,7 +132,13 @@ impl Writer<'_> {
         match node {
             Node::Unsupported(what) => return Err(unsupported(what)),
             Node::Scalar(scalar) if is_first_use => return self.scalar(&scalar.value, tag),
-            Node::Scalar(_) => return self.scalar(&Value::string(""), tag),
+            Node::Reference(reference) if is_first_use => {
+                return match &self.graph[reference.referent()] {
+                    Node::Scalar(scalar @ Scalar { class: None, .. }) => self.scalar(&scalar.value, tag),
+                    _ => Err(Error::invalid("XML::Dumper cannot hold a reference to a reference")),
+                };
+            }
+            Node::Scalar(_) | Node::Reference(_) => return self.scalar(&Value::string(""), tag),
             Node::Container(container) => {
                 self.out.push('>');
                 if is_first_use {

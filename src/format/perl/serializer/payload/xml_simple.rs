@@ -30,7 +30,7 @@ impl Syntax for XmlSimple {
 
     fn read(bytes: &[u8]) -> Result<(Graph, Self)> {
         let (root, prolog) = Element::parse(bytes)?;
-        Ok((Graph::holding(&read_element(&root)?)?, Self { prolog, root: root.name }))
+        Ok((Graph::holding(&read_element(&root)?, false)?, Self { prolog, root: root.name }))
     }
 
     fn write(&self, graph: &Graph, _: &[u8]) -> Result<Vec<u8>> {
