@@ -54,11 +54,13 @@ impl Hash {
         };
         loop {
             let path = self.path();
-            let locked = self.lock_in_store(&leader, &path, arrived).map(|lock| (lock, self.writer.lock()));
+            let locked = self.lock_in_store(&leader, &path, arrived);
+            // Taken after a failure too: whoever renames the folder holds it until the path is right.
+            let writer = self.writer.lock();
             match locked {
                 // Its folder was renamed during the wait.
                 _ if path != self.path() => {}
-                Ok((_store_lock, writer)) => return Admission::Granted(Permit { writer, _store_lock, leader }),
+                Ok(_store_lock) => return Admission::Granted(Permit { writer, _store_lock, leader }),
                 Err(error) => return Admission::Settled(Err(error)),
             }
         }
