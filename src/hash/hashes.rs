@@ -31,6 +31,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Longer than a working daemon keeps a journal or a held file.
 const MIN_HANDOVER_TIME: Duration = Duration::from_secs(3);
 const IDLE_TIME: Duration = Duration::from_secs(30);
+/// Time for `ls -l` to get from one view of a hash to the next.
+const MEASURING_TIME: Duration = Duration::from_millis(500);
 /// Smaller hashes stay loaded while their directory is known, as the last good state.
 const UNLOAD_BYTES: u64 = 64 << 10;
 
@@ -92,6 +94,7 @@ impl Hashes {
             version: 0,
             modified: meta.modified,
             last_used: Instant::now(),
+            is_only_measured: false,
             last_commit: None,
             unreadable: None,
             synced: None,
@@ -293,7 +296,10 @@ impl Hashes {
     pub fn drop_idle(&self) {
         self.services.settings.schemas.forget_values();
         for hash in self.under(Path::new("")) {
-            hash.unload_if_idle(|meta, last_used| meta.size >= UNLOAD_BYTES && last_used.elapsed() >= IDLE_TIME);
+            hash.unload_if_idle(|state| match state.last_used.elapsed() {
+                unused if state.is_only_measured => unused >= MEASURING_TIME,
+                unused => state.meta.size >= UNLOAD_BYTES && unused >= IDLE_TIME,
+            });
         }
         let is_unwanted = |hash: &Arc<Hash>| {
             let is_idle = |state: &State| state.uncommitted() == 0 && state.last_used.elapsed() >= IDLE_TIME;

@@ -10,7 +10,7 @@ use super::state::{Hash, State, Writer};
 use super::touched::Touched;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory;
-use crate::store::{Meta, Stored};
+use crate::store::Stored;
 use crate::value::{Value, describe_path, follow};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +34,7 @@ impl Hash {
             self.reload(&mut writer, Compare::Revision).inspect_err(|error| self.report_unreadable(error))?;
             state = self.state.lock();
         }
-        state.last_used = Instant::now();
+        (state.last_used, state.is_only_measured) = (Instant::now(), false);
         Ok(state)
     }
 
@@ -191,12 +191,12 @@ impl Hash {
     }
 
     /// Forgets the data of a hash that has been idle, if reading the file again gives it all back.
-    pub(super) fn unload_if_idle(&self, is_idle: impl Fn(&Meta, Instant) -> bool) {
+    pub(super) fn unload_if_idle(&self, is_idle: impl Fn(&State) -> bool) {
         let Some(_writer) = self.writer.try_lock() else { return };
         let mut state = self.state.lock();
         let is_plain =
             |contents: &Contents| contents.uncommitted == 0 && contents.current.irregular_numbers().is_empty();
-        if is_idle(&state.meta, state.last_used)
+        if is_idle(&state)
             && state.fault.is_none()
             && state.cursors.iter().all(|cursor| cursor.strong_count() == 0)
             && state.contents.as_ref().is_some_and(is_plain)

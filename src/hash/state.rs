@@ -73,6 +73,8 @@ pub(super) struct State {
     pub(super) version: u64,
     pub(super) modified: SystemTime,
     pub(super) last_used: Instant,
+    /// Whether it was loaded only to measure its views, as by `ls -l`.
+    pub(super) is_only_measured: bool,
     pub(super) last_commit: Option<SystemTime>,
     /// The revision that was reported as impossible to read.
     pub(super) unreadable: Option<Revision>,

@@ -49,9 +49,14 @@ impl Hash {
         if self.is_own_view(path, codec) && state.uncommitted() == 0 && (state.stored.is_some() || !state.is_in_use()) {
             return Ok(state.stored.as_ref().map_or(state.meta.size, |stored| stored.bytes.len() as u64));
         }
-        let known = state.views.size(path, codec);
+        if let Some(known) = state.views.size(path, codec) {
+            return Ok(known);
+        }
+        let is_only_measured = state.is_only_measured || !state.is_in_use();
         drop(state);
-        known.map_or_else(|| Ok(self.view(path, codec)?.bytes.len() as u64), Ok)
+        let size = self.view(path, codec)?.bytes.len() as u64;
+        self.state.lock().is_only_measured = is_only_measured;
+        Ok(size)
     }
 
     pub fn view(&self, path: &[Step], codec: &Codec) -> Result<Content> {

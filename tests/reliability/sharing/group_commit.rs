@@ -120,3 +120,18 @@ fn a_views_size_is_known_without_rendering_it_again() {
     open(&hashes, "app.json");
     assert_eq!(sizes(), [8, 6]);
 }
+
+#[test]
+fn a_hash_that_was_only_measured_leaves_memory_and_its_sizes_stay() {
+    let mount = unmounted(&[("listed.json", r#"{"k": 1}"#), ("read.json", r#"{"k": 1}"#)]);
+    let (hashes, yaml) = (hashes(&mount, PATIENT), Codec::parse("yaml").unwrap());
+    let both = ["listed.json", "read.json"].map(|file| open(&hashes, file));
+    let sizes = || both.each_ref().map(|hash| hash.view_size(&[], &yaml).unwrap());
+    assert_eq!(sizes(), [5, 5]);
+    both[1].read(|_| ()).unwrap();
+    // Nothing tells the hashes of this, so only one that has to read its file again can notice.
+    mount.sh("rm store/*.json; sleep 0.6");
+    hashes.drop_idle();
+    assert_eq!(sizes(), [5, 5]);
+    assert_eq!(both.each_ref().map(|hash| hash.read(|_| ()).is_ok()), [false, true]);
+}
