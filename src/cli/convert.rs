@@ -55,7 +55,7 @@ pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
     let is_replaced = !is_standard(&args.output) && args.output.is_file();
     let previous = is_replaced.then(|| read(&args.output).ok()).flatten().map(|(bytes, _)| bytes).unwrap_or_default();
     let to = output_codec(args, &previous, keyring).in_file(output)?;
-    let is_same_format = [from.format.name(), from.format.family()].contains(&to.format.name());
+    let is_same_format = from.own_form_of(&to).or_else(|| to.own_form_of(&from)).is_some();
     let copy = || to.format.copy(source.unlayered().unwrap_or_else(|| source.clone()).bytes(), keyring);
     let copied = (is_same_format && args.classes != Classes::Objects).then(copy).transpose().in_file(output)?;
     let mut converted = if let Some(copied) = copied.flatten() {

@@ -13,15 +13,17 @@ pub mod bin;
 pub mod json;
 pub mod perl;
 pub mod phpser;
+pub mod plist;
 pub mod toml;
 pub mod xml;
 pub mod yaml;
 
 use std::sync::Arc;
 
-pub use assignments::{env, ini};
+pub use assignments::{dotenv, env, ini, properties};
 pub use bytes::Bytes;
 pub use codec::{Codec, EnvelopeChoice, Keyring, layer};
+pub(crate) use common::rounding;
 pub use common::text;
 use common::{lazy, slots, splices, view};
 pub use packed::{bencode, cbor, msgpack};
@@ -63,6 +65,11 @@ pub trait Document: Send + Sync {
     /// Whether its values can have tags. If not, `edit` must not be given any.
     fn has_tags(&self) -> bool {
         self.unlayered().is_some_and(|inner| inner.has_tags())
+    }
+
+    /// Whether a list is a repeated key, so that one with fewer than two items reads back as none.
+    fn lacks_short_lists(&self) -> bool {
+        false
     }
 
     /// Whether the value must never be written anywhere in the clear.

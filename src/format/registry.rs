@@ -1,6 +1,9 @@
 //! The list of formats, and finding one by name or by content.
 
-use super::{Claim, Format, bencode, bin, cbor, env, ini, json, msgpack, perl, phpser, toml, xml, yaml};
+use super::{
+    Claim, Format, bencode, bin, cbor, dotenv, env, ini, json, msgpack, perl, phpser, plist, properties, toml, xml,
+    yaml,
+};
 
 /// How much of a file's start is enough to tell its format.
 pub const HEAD_BYTES: usize = 512;
@@ -26,7 +29,24 @@ pub static FORMATS: &[&dyn Format] = &[
 
 /// Formats and dialects that no extension stands for. A stored file in one of them stays an ordinary
 /// file beside its `FILE.keys`, and no name in the mount changes its meaning when one is added.
-pub static CONFIG_FORMATS: &[&dyn Format] = &[];
+pub static CONFIG_FORMATS: &[&dyn Format] = &[
+    &json::Json5,
+    &json::StrictJson,
+    &plist::Plist,
+    &ini::GENERIC,
+    &ini::PHP,
+    &ini::GIT,
+    &ini::CONFIGPARSER,
+    &ini::RAW_CONFIGPARSER,
+    &ini::SYSTEMD,
+    &ini::MYSQL,
+    &ini::SAMBA,
+    &ini::DESKTOP,
+    &ini::EDITORCONFIG,
+    &ini::OPENSSL,
+    &dotenv::DOTENV,
+    &properties::PROPERTIES,
+];
 
 /// The views that directory listings show for every hash.
 pub static LISTED_VIEWS: &[&dyn Format] = &[&json::Json, &yaml::Yaml, &bin::Bin];

@@ -4,6 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::short_lists::with_short_lists;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Document;
 use crate::limits;
@@ -88,7 +89,11 @@ impl Contents {
     /// The file as it would be with all changes.
     pub fn render(&self) -> Result<Version> {
         let from = self.staged.as_ref().unwrap_or(&self.base);
-        let Some(delta) = diff(&from.value, &self.current) else {
+        let lacks_short_lists = from.document.lacks_short_lists();
+        let delta = diff(&from.value, &self.current);
+        let delta =
+            if lacks_short_lists { delta.and_then(|_| diff(from.document.value(), &self.current)) } else { delta };
+        let Some(delta) = delta else {
             return Ok(Version { document: from.document.clone(), value: self.current.clone() });
         };
         if !from.document.has_tags() {
@@ -101,6 +106,9 @@ impl Contents {
         }
         // The format spread the change through an anchor, or lacks a type.
         let mut version = Version::new(document);
+        if lacks_short_lists {
+            version.value = with_short_lists(&version.value, &self.current);
+        }
         version.value.restore_numbers(&self.current.irregular_numbers());
         Ok(version)
     }

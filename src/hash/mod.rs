@@ -20,6 +20,7 @@ mod queue;
 mod recording;
 mod reports;
 mod settings;
+mod short_lists;
 mod state;
 mod touched;
 mod view;

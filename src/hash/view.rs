@@ -8,9 +8,10 @@ use super::contents::{Contents, Version};
 use super::state::{Cursor, Hash};
 use super::view_cache::Content;
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::format::rounding::unrounded;
 use crate::format::{Bytes, Codec, Document, Keyring};
 use crate::value::portable::{has_class_key, unwrap_objects};
-use crate::value::{Op, Step, Value, merge, rebase, retag};
+use crate::value::{Op, Step, Value, diff, merge, rebase, retag};
 
 /// The data that a writer started from. Its save is the difference from this.
 #[derive(Clone)]
@@ -29,11 +30,17 @@ enum Relation {
     Converted,
 }
 
+/// `saved`, with the digits that its writer rounded away put back.
+fn with_exact_numbers(saved: &Arc<dyn Document>, basis: &ViewBasis) -> Option<Arc<dyn Document>> {
+    let exact = basis.value.as_ref().and_then(|original| unrounded(original, saved.value()));
+    exact.and_then(|exact| diff(saved.value(), &exact)).map_or(Some(saved.clone()), |delta| saved.edit(&delta).ok())
+}
+
 impl Hash {
     fn relation(&self, path: &[Step], codec: &Codec) -> Relation {
-        match path {
-            [] if *codec == self.codec => Relation::Own,
-            [] if codec.format.name() == self.codec.format.name() && codec.layers.is_empty() => Relation::Inner,
+        match self.codec.own_form_of(codec).filter(|_| path.is_empty()) {
+            Some(own) if own == self.codec => Relation::Own,
+            Some(own) if own.layers.is_empty() => Relation::Inner,
             _ => Relation::Converted,
         }
     }
@@ -114,14 +121,20 @@ impl Hash {
             return Err(Error::invalid("the save is empty; to empty a hash, remove its keys or save an empty map"));
         }
         let (path, keyring) = (basis.cursor.path()?, &self.services.settings.keyring);
-        let saved = codec.open(text, keyring)?;
         let relation = self.relation(&path, codec);
-        if relation != Relation::Converted {
-            return self.save_verbatim(basis, saved, &relation);
+        let own = self.codec.own_form_of(codec).filter(|_| relation != Relation::Converted);
+        let saved = own.as_ref().unwrap_or(codec).open(text, keyring)?;
+        // Text that cannot take its numbers back, as JSON cannot an infinity, is saved key by key.
+        if relation != Relation::Converted
+            && let Some(exact) = with_exact_numbers(&saved, basis)
+        {
+            return self.save_verbatim(basis, exact, &relation);
         }
         saved.warnings().iter().for_each(|warning| self.warn(warning));
         let edited = match &basis.value {
-            Some(original) => self.carry_back(original, codec, saved.value())?,
+            Some(original) => {
+                self.carry_back(original, codec, unrounded(original, saved.value()).as_ref().unwrap_or(saved.value()))?
+            }
             None => saved.value().clone(),
         };
         if path.is_empty() && self.loaded_state()?.fault.is_some() {

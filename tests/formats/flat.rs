@@ -31,7 +31,7 @@ fn each_edit_changes_only_its_own_text() {
         ("ini", remove("db/port"), "  port = 5432\n", ""),
         ("ini", remove("ui.theme/last"), "\nlast = x", ""),
         ("env", set("HOST", r#""c""#), "\"a b\"", "\"c\""),
-        ("env", set("PORT", r#""$(x) 'y'""#), "5432", r"'$(x) '\''y'\'''"),
+        ("env", set("PORT", r#""$(x) 'y'""#), "5432", r#""\$(x) 'y'""#),
         ("env", set("NEW", "1"), "$d\"\n", "$d\"\nNEW=1\n"),
         ("env", remove("KEY"), "KEY='one\ntwo'\n", ""),
         ("env", rename("HOST", "PEER"), "HOST", "PEER"),

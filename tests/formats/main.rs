@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod configs;
 mod convert;
 mod flat;
 mod layers;
@@ -23,7 +24,7 @@ use persistfs::value::{Op, Value, diff, rebase};
 use support::values::{json, path};
 
 fn format(name: &str) -> &'static dyn Format {
-    registry::by_extension(name).unwrap()
+    registry::by_name(name).unwrap()
 }
 
 fn try_open(name: &str, bytes: impl AsRef<[u8]>) -> Result<Arc<dyn Document>> {

@@ -55,6 +55,30 @@ pub fn as_plain_xml(wanted: &Value, found: &Value) -> bool {
     as_text(wanted, found) || as_text(&simplest(wanted), found)
 }
 
+/// A list is a repeated key, so it needs two items to be one. Git's subsections may be in quotes.
+pub fn as_repeated_keys(wanted: &Value, found: &Value) -> bool {
+    fn simplest(value: &Value) -> Value {
+        match value {
+            Value::List(list) if list.len() == 1 => simplest(list.iter().next().unwrap()),
+            Value::List(list) => Value::List(list.iter().map(simplest).collect()),
+            Value::Map(map) => {
+                let kept = map.iter().filter(|(_, value)| !matches!(value, Value::List(list) if list.is_empty()));
+                let name = |key: &str, value: &Value| match value {
+                    Value::Map(_) => format!("[{}]", key.trim_matches('"')),
+                    _ => key.to_owned(),
+                };
+                Value::Map(
+                    kept.map(|(key, value)| (key, simplest(value)))
+                        .map(|(key, value)| (name(key, &value), value))
+                        .collect(),
+                )
+            }
+            scalar => scalar.clone(),
+        }
+    }
+    as_text(&simplest(wanted), &simplest(found))
+}
+
 fn same_children(wanted: &Value, found: &Value, same: fn(&Value, &Value) -> bool) -> bool {
     let by_name = |value: &Value| match value {
         Value::Map(map) => map.clone(),

@@ -30,6 +30,22 @@ const HANDWRITTEN: &[(&str, &[u8])] = &[
     ("xml", b"<?xml version='1.0'?>\n<a k='v'>\n <b>1<!-- c -->2</b> <!-- d -->\n <b/>\n <c k=\"&amp;\"><![CDATA[x]]></c>\n <d>\n </d>\n</a>"),
     ("ini", b"; c\na=1\n[s] ; c\n  b = \"x\\\"\" ; c\n  c:\r\n[t]\nd = 'y'"),
     ("env", b"# c\nexport A=\"x\\$\" # c\nB='1\n2'\\ z\nC=\n"),
+    ("dotenv", b"A=\"${B} $(c \"d\")\\n\"\nset -a\nL=(\n a\n)\nA = b c # d\nP=x \\\n y\nQ='it\\'s'\n"),
+    ("properties", b"! c\na\\ b : \\u00e9\\\n  x\nc d\ne\n\\\nc=\\"),
+    ("generic-ini", b"[s]\nflag ; c\na = 1\n[t]\n!include x\nb = 1 \\\n 2\n[s]\na = 2\na = 3\n"),
+    ("php-ini", b"a = E_ALL & ~1\n[s]\nb[] = \"x\n${y}\" z 'w';c\nb[] = On\nd = \"C:\\\"\n"),
+    ("gitconfig", b"[a]\n\tb\n\tc = \"x\" \\\n y ; c\n[a \"b\"] d = 1\n[A.c]\n\te = \\t\n[a]\n\tC = 2\n"),
+    ("configparser", b"[s]\na =\n  x\n  # c\n\n  y\nb: %(a)s\n[t]\n  c = 1\n  d\n"),
+    ("systemd", b"[Unit]\nA=x \\\n# c\n y\nA=%i\n[Route]\nB=\n[Route]\nB=1\n[Unit]\nC=\\\n"),
+    ("mysql", b"!include x\n[s]\nskip-a\nb = \"x#\\n\" # c\n[S]\nb='y'\n"),
+    ("samba", b"[global]\n  a b = x \\\n  y\n  AB = 2\n"),
+    ("desktop", b"[Desktop Entry]\nName[de]=\\sa\\;b; \nc=\n"),
+    ("editorconfig", b"root = true\n[*.[ch]] # c\na = b ; c\n"),
+    ("openssl", b"a = .\n.include x\n[ s ]\nb = $a/\"x #\" \\\n y # c\n"),
+    ("json", b"{\"a\": [NaN, -Infinity]}"),
+    ("plist", b"bplist00\xd3\x01\x02\x03\x04\x0c\x0dQaQbQc\xa7\x05\x06\x07\x08\x09\x0a\x0b\x10\x01\x13\xff\xff\xff\xff\xff\xff\xff\xff\x23\x3f\xe0\0\0\0\0\0\0\x09a\0\xe9Ax\x80\x013A\xc1\xde\x0c\x40\0\0\0\xd1\x01\x01\x08\x0f\x11\x13\x15\x1d\x1f\x2812579B\0\0\0\0\0\0\x01\x01\0\0\0\0\0\0\0\x0e\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0E"),
+    ("plist", b"<plist><dict>\n <key>a</key><array><real>1</real><data>AA==</data><date>2020-01-01T00:00:00Z</date></array>\n <key>b</key><!-- c --><true/>\n <key>a</key><dict/>\n</dict></plist>"),
+    ("json5", b"// c\n{a: 'x\\\ny\\x41', 'b': [0x1F, +.5, 5., -NaN,],\xc2\xa0$\\u0063: {d: \"\\'\"}}"),
 ];
 
 /// The files in a folder under `tests`, in order of their names.
@@ -52,7 +68,8 @@ pub fn documents(codec: &Codec) -> Vec<Vec<u8>> {
     let mut seeds = Vec::from_iter((0..20).map(random).filter_map(|value| codec.encode(&value, &keyring).ok()));
     let mut samples = contents_of("samples/legacy");
     samples.retain(|sample| registry::by_signature(sample).is_some_and(|format| Codec::plain(format) == *codec));
-    let is_related = |name: &str| codec.layers.is_empty() && name == codec.format.family();
+    let is_related =
+        |name: &str| codec.layers.is_empty() && [codec.format.name(), codec.format.family()].contains(&name);
     samples.extend(HANDWRITTEN.iter().filter(|(name, _)| is_related(name)).map(|(_, text)| text.to_vec()));
     seeds.extend(samples.iter().cycle().take(20).cloned());
     seeds

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use persistfs::format::{Codec, registry};
 
 use crate::documents::{Subject, has_no_sharing};
-use crate::likeness::{as_plain_xml, as_text, exactly};
+use crate::likeness::{as_plain_xml, as_repeated_keys, as_text, exactly};
 use crate::values::Kinds;
 use crate::{judges, memory, payloads, records, seeds};
 
@@ -26,6 +26,8 @@ pub fn all() -> Vec<Target> {
             ..typed("yaml", Kinds { datetime: false, ..NO_CLASSES })
         }),
         format(Subject { judge: judges::toml, ..typed("toml", NO_CLASSES) }),
+        format(typed("json5", Kinds::JSON)),
+        format(typed("strict-json", Kinds::JSON)),
         format(typed("bin", Kinds::ALL)),
         format(typed("msgpack", PACKED)),
         format(typed("cbor", PACKED)),
@@ -41,6 +43,8 @@ pub fn all() -> Vec<Target> {
         Target { seeds: Box::new(payloads::ppmd_seeds), ..other("ppmd", "", payloads::ppmd) }.with_high_memory_limit(),
     ]);
     targets.extend(payloads::SEEDS.iter().map(|&(name, serializer, seeds)| payload(name, serializer, seeds)));
+    let dialects = registry::CONFIG_FORMATS.iter().filter(|one| matches!(one.family(), "ini" | "env" | "properties"));
+    targets.extend(dialects.map(|one| format(Subject { reads_as: as_repeated_keys, ..untyped(one.name()) })));
     let unlisted = registry::all().filter(|format| targets.iter().all(|target| target.name != format.name()));
     targets.extend(Vec::from_iter(unlisted.map(|unlisted| format(untyped(unlisted.name())))));
     targets

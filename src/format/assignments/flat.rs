@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use super::{Syntax, spell_scalar};
+use super::syntax::{Place, Sections, Syntax, text_of};
 use crate::error::{Error, Result};
 use crate::format::view;
 use crate::limits;
@@ -31,10 +31,14 @@ pub(super) struct Flattened<'a> {
     bytes: usize,
 }
 
+fn spell_scalar(syntax: &dyn Syntax, scalar: &Value) -> Result<String> {
+    syntax.spell(text_of(scalar)?, &Place::NEW_FILE)
+}
+
 pub fn encode(syntax: &dyn Syntax, value: &Value) -> Result<Vec<u8>> {
     let flat = Flattened::new(syntax, value, true)?.to_value();
     let line = |(name, value): (Step, &Value)| {
-        let line = format!("{name}{}{}", syntax.equals_sign(), spell_scalar(syntax, value, "")?);
+        let line = format!("{name}{}{}", syntax.manner().1, spell_scalar(syntax, value)?);
         Result::Ok(format!("{}\n", line.trim_end_matches(' ')))
     };
     let mut text = String::new();
@@ -65,8 +69,8 @@ impl<'a> Flattened<'a> {
         Ok(flat)
     }
 
-    pub fn separator(&self) -> char {
-        if self.syntax.has_sections() { '.' } else { '_' }
+    pub fn has_sections(&self) -> bool {
+        self.syntax.sections() != Sections::None
     }
 
     fn container(&mut self, value: &Value, prefix: Option<&Text>, path: &mut KeyPath) -> Result<()> {
@@ -82,14 +86,15 @@ impl<'a> Flattened<'a> {
     }
 
     fn child(&mut self, value: &Value, prefix: Option<&Text>, key: &str, path: &mut KeyPath) -> Result<()> {
-        let joined = prefix.map_or_else(|| key.to_owned(), |prefix| format!("{prefix}{}{key}", self.separator()));
-        let name = match (self.syntax.has_sections(), value.is_container()) {
+        let joined =
+            prefix.map_or_else(|| key.to_owned(), |prefix| format!("{prefix}{}{key}", self.syntax.separator()));
+        let name = match (self.has_sections(), value.is_container()) {
             (true, false) => return self.leaf(prefix, key, path, value),
             (false, false) => return self.leaf(None, &joined, path, value),
             (true, true) => self.claim(None, &joined, true)?,
             (false, true) => self.syntax.legal_name(&joined, false).into(),
         };
-        if !self.syntax.has_sections() && value.children().next().is_none() {
+        if !self.has_sections() && value.children().next().is_none() {
             self.leaf(None, &name, path, &Value::Null)?;
         }
         self.count(&name, path)?;
@@ -98,7 +103,7 @@ impl<'a> Flattened<'a> {
     }
 
     fn leaf(&mut self, section: Option<&Text>, name: &str, path: &[Step], value: &Value) -> Result<()> {
-        match spell_scalar(self.syntax, value, "") {
+        match spell_scalar(self.syntax, value) {
             Ok(_) => {
                 self.count(name, path)?;
                 let name = self.claim(section, name, false)?;
@@ -152,7 +157,7 @@ impl<'a> Flattened<'a> {
             sections.entry(leaf.section.as_ref()).or_default().insert(leaf.name.clone(), leaf.text.clone());
         }
         let mut top = sections.remove(&None).unwrap_or_default();
-        for (name, _) in self.containers.iter().filter(|_| self.syntax.has_sections()) {
+        for (name, _) in self.containers.iter().filter(|_| self.has_sections()) {
             top.insert(name.clone(), Value::Map(sections.remove(&Some(name)).unwrap_or_default()));
         }
         Value::Map(top)

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::Syntax;
 use super::flat::Flattened;
+use super::syntax::Syntax;
 use crate::error::{Error, Result};
 use crate::value::{KeyPath, List, Op, Step, Text, Value};
 
@@ -30,7 +30,7 @@ pub fn reshape(syntax: &dyn Syntax, parsed: &Value, original: &Value) -> Result<
         nested.remove_if_unused(path)?;
     }
     for (name, path) in flat.containers.iter().rev() {
-        if !syntax.has_sections() || !parsed.child(&Step::Key(name.clone())).is_some_and(Value::is_container) {
+        if !flat.has_sections() || !parsed.child(&Step::Key(name.clone())).is_some_and(Value::is_container) {
             nested.remove_if_unused(path)?;
         }
     }
@@ -67,7 +67,7 @@ impl Nested<'_> {
         for (name, saved) in entries(parsed) {
             let before = shown.child(&Step::Key(name.clone())).filter(|old| old.is_container() == saved.is_container());
             if before.is_none() {
-                let is_nested = saved.is_container() || !self.flat.syntax.has_sections();
+                let is_nested = saved.is_container() || !self.flat.has_sections();
                 let path = is_nested.then(|| self.path_by_prefix(name)).flatten().or_else(|| self.path_in(&[], name));
                 let path = self.add(path, saved).map_err(|error| error.under(name))?;
                 if saved.is_container() {
@@ -98,7 +98,8 @@ impl Nested<'_> {
 
     /// A new name belongs in the deepest container whose name it starts with and that can take it.
     fn path_by_prefix(&self, name: &str) -> Option<KeyPath> {
-        let mut splits = name.rmatch_indices(self.flat.separator()).map(|(at, _)| (&name[..at], &name[at + 1..]));
+        let mut splits =
+            name.rmatch_indices(self.flat.syntax.separator()).map(|(at, _)| (&name[..at], &name[at + 1..]));
         splits.find_map(|(prefix, key)| self.path_in(self.containers.get(prefix)?, key))
     }
 

@@ -72,6 +72,12 @@ impl Codec {
         self.format.prefix_check().filter(|_| self.layers.is_empty() && self.charset.is_none())
     }
 
+    /// `view` in this codec's dialect and encoding, if it names this format and so shows its text.
+    pub fn own_form_of(&self, view: &Self) -> Option<Self> {
+        let is_own = [self.format.name(), self.format.family()].contains(&view.format.name());
+        is_own.then(|| Self { layers: view.layers.clone(), ..self.clone() })
+    }
+
     pub fn is_encrypted(&self) -> bool {
         self.layers.contains(&Layer::Age)
     }
@@ -182,6 +188,10 @@ impl Document for Layered {
 
     fn payload_format(&self) -> Option<&'static dyn Format> {
         self.inner.payload_format()
+    }
+
+    fn lacks_short_lists(&self) -> bool {
+        self.inner.lacks_short_lists()
     }
 
     fn is_secret(&self) -> bool {

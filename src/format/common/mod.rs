@@ -2,6 +2,7 @@
 
 mod charset;
 pub(super) mod lazy;
+pub mod rounding;
 pub(super) mod slots;
 pub(super) mod splices;
 pub mod text;

@@ -6,11 +6,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::index::{self, Entry, INDEXED_BYTES, Index, Node};
+use super::json5;
 use super::layout::{Joiner, Style};
 use super::outcome::{Outcome, Written};
 use super::plan::{self, Piece};
 use super::read::lazy_value;
-use super::scan::{Next, Scanner};
+use super::scan::{Grammar, Next, Scanner};
 use super::write::Writer;
 use crate::error::{Error, Result};
 use crate::format::text::DecodedText;
@@ -20,6 +21,7 @@ pub struct Editor<'a> {
     pub text: &'a str,
     pub out: String,
     pub must_escape: &'a dyn Fn(char) -> bool,
+    pub allows_non_finite: &'a dyn Fn() -> bool,
 }
 
 /// The new version of one container while it is written.
@@ -62,7 +64,7 @@ impl Rebuilt {
 
     /// Whether a parser gets from entry to entry, and to the end of `out`, as the index says.
     fn parses(&self, out: &str, closer: u8) -> bool {
-        let (scanner, entries) = (Scanner::lenient(out), &self.index.entries);
+        let (scanner, entries) = (Scanner::widest(out), &self.index.entries);
         self.joints.iter().copied().chain([entries.len()]).all(|position| {
             let next = match position.checked_sub(1) {
                 None => scanner.first_entry(self.open, closer, 1),
@@ -89,7 +91,7 @@ impl<'a> Editor<'a> {
             (Delta::Replace(value), _) => return self.write(value, self.like(&node.span, value, style), depth),
             (Delta::Map(changes), Value::Map(map)) => {
                 let index = node.index_in(self.text)?;
-                let pieces = plan::for_map(changes, map, Scanner::lenient(self.text), node.span.start, &index)?;
+                let pieces = plan::for_map(changes, map, Scanner::widest(self.text), node.span.start, &index)?;
                 (index, pieces)
             }
             (Delta::List(changes), Value::List(list)) => {
@@ -120,8 +122,8 @@ impl<'a> Editor<'a> {
                     let (entry, child, start) = (index.entries[position], index.child(open, position), self.out.len());
                     let mut copied_from = entry.span(open).start;
                     if let Some(new_key) = new_key {
-                        self.write_key(new_key, style);
-                        copied_from = Scanner::lenient(text).scalar_end(copied_from)?;
+                        self.write_key(new_key, Some(copied_from), style);
+                        copied_from = Scanner::widest(text).string(copied_from)?.1;
                     }
                     self.out.push_str(&text[copied_from..child.span.start]);
                     let value_start = self.out.len();
@@ -145,7 +147,7 @@ impl<'a> Editor<'a> {
                     }
                     let indent = [style.indent, &style.indent_step.repeat(joiner.extra_indent())].concat();
                     if let Some(key) = key {
-                        self.write_key(key, style);
+                        self.write_key(key, index.entries.last().map(|last| last.span(open).start), style);
                         self.out.push_str(style.after_key);
                     }
                     let (value_start, step) = (self.out.len(), step_to(key, rebuilt.index.entries.len()));
@@ -170,15 +172,21 @@ impl<'a> Editor<'a> {
     /// values do not keep earlier versions of the file alive.
     pub fn write(&mut self, value: &Value, style: Style, outer_depth: usize) -> Result<Written> {
         let mut out = String::new();
-        Writer { out: &mut out, style, must_escape: Some(self.must_escape), outer_depth }.value(value, 0)?;
+        let (must_escape, allows_non_finite) = (Some(self.must_escape), Some(self.allows_non_finite));
+        Writer { out: &mut out, style, must_escape, allows_non_finite, outer_depth }.value(value, 0)?;
         self.out.push_str(&out);
         let text = DecodedText::decode(&out.into())?;
-        let root = index::validate(text.as_str())?.root.ok_or_else(Delta::misfit)?;
+        let root = index::validate(text.as_str(), Grammar::Lenient)?.root.ok_or_else(Delta::misfit)?;
         Ok(Written { index: root.index.clone(), value: lazy_value(&text, root) })
     }
 
-    fn write_key(&mut self, key: &str, style: Style) {
-        Writer { out: &mut self.out, style, must_escape: Some(self.must_escape), outer_depth: 0 }.string(key);
+    /// Leaves the quotes out if JSON5's key at `model` has none.
+    fn write_key(&mut self, key: &str, model: Option<usize>, style: Style) {
+        if model.is_some_and(|at| !self.text[at..].starts_with(['"', '\''])) && json5::is_plain_name(key) {
+            return self.out.push_str(key);
+        }
+        let must_escape = Some(self.must_escape);
+        Writer { out: &mut self.out, style, must_escape, allows_non_finite: None, outer_depth: 0 }.string(key);
     }
 
     /// Keeps `value` on one line if the text at `model` is a container of its kind on one line.

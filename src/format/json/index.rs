@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use hashbrown::hash_table::Entry as Slot;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use super::scan::{Next, Scanner};
+use super::scan::{Grammar, Next, Scanner};
 use crate::error::Result;
 use crate::limits;
 
@@ -66,7 +66,7 @@ impl Node {
         if let Some(index) = &self.index {
             return Ok(index.clone());
         }
-        let mut validator = Validator::new(text);
+        let mut validator = Validator::new(Scanner::widest(text));
         validator.entries.reserve(PAIRWISE_KEYS);
         validator.entries_of(self.span.start, 1)?;
         Ok(Arc::new(validator.take_index(0)))
@@ -92,11 +92,11 @@ pub struct Outline {
     pub duplicate_warnings: Vec<String>,
 }
 
-pub fn validate(text: &str) -> Result<Outline> {
+pub fn validate(text: &str, grammar: Grammar) -> Result<Outline> {
     // Offsets are kept in 32 bits.
     limits::check_size(text.len() as u64)?;
-    let mut validator = Validator::new(text);
-    let scanner = validator.scanner;
+    let scanner = Scanner::new(text, grammar);
+    let mut validator = Validator::new(scanner);
     let start = scanner.skip_blank(0)?;
     if start == text.len() {
         return Ok(Outline { root: None, duplicate_warnings: Vec::new() });
@@ -118,8 +118,8 @@ struct Validator<'a> {
 }
 
 impl<'a> Validator<'a> {
-    fn new(text: &'a str) -> Self {
-        Self { scanner: Scanner::lenient(text), entries: Vec::new(), nested: Vec::new(), duplicates: Vec::new() }
+    fn new(scanner: Scanner<'a>) -> Self {
+        Self { scanner, entries: Vec::new(), nested: Vec::new(), duplicates: Vec::new() }
     }
 
     #[inline(always)]

@@ -1,9 +1,10 @@
-//! JSON, with comments and trailing commas. Opening validates the text and indexes its big
+//! JSON, with comments and trailing commas, and JSON5. Opening validates the text and indexes its big
 //! containers (`index`); values are read on first use (`read`); an edit splices the text and carries
 //! value and index over to the next version (`edit`).
 
 mod edit;
 mod index;
+mod json5;
 pub(super) mod layout;
 mod outcome;
 mod plan;
@@ -21,7 +22,7 @@ pub use write::encode_line;
 use self::edit::Editor;
 use self::index::Node;
 use self::layout::Style;
-use self::scan::{Next, Scanner};
+use self::scan::{Grammar, Next, Scanner};
 use super::text::{Charset, DecodedText};
 use super::{Bytes, Document, Format, Keyring, PrefixCheck};
 use crate::error::Result;
@@ -40,10 +41,7 @@ impl Format for Json {
     }
 
     fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
-        let text = DecodedText::decode_in(&bytes, charset)?;
-        let outline = index::validate(text.as_str())?;
-        let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, root));
-        Ok(JsonDocument::shared(bytes, text, outline.root, value, outline.duplicate_warnings))
+        JsonDocument::open(bytes, charset, Grammar::Lenient)
     }
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
@@ -64,8 +62,54 @@ impl Format for Json {
     }
 }
 
+/// JSON as a view that any reader takes. It is written afresh even for a JSON file, which may have
+/// comments, and a save to it is applied to that file key by key.
+pub struct StrictJson;
+
+impl Format for StrictJson {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["strict-json"]
+    }
+
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        Json.open(bytes, keyring)
+    }
+
+    fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
+        Json.encode(value, keyring)
+    }
+
+    fn approximate(&self, value: &Value) -> Value {
+        Json.approximate(value)
+    }
+
+    fn prefix_check(&self) -> Option<Box<dyn PrefixCheck>> {
+        Json.prefix_check()
+    }
+}
+
+pub struct Json5;
+
+impl Format for Json5 {
+    fn extensions(&self) -> &'static [&'static str] {
+        &["json5"]
+    }
+
+    fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
+        self.open_in(bytes, None, keyring)
+    }
+
+    fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
+        JsonDocument::open(bytes, charset, Grammar::Json5)
+    }
+
+    fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>> {
+        Ok(self.open(Bytes::new(), keyring)?.edit(&Delta::Replace(value.clone()))?.bytes().to_vec())
+    }
+}
+
 fn starts_as_one_object(head: &str) -> Result<bool> {
-    let (scanner, open) = (Scanner::lenient(head), head.len() - head.trim_ascii_start().len());
+    let (scanner, open) = (Scanner::new(head, Grammar::Lenient), head.len() - head.trim_ascii_start().len());
     if scanner.byte(open) != b'{' {
         return Ok(false);
     }
@@ -74,12 +118,13 @@ fn starts_as_one_object(head: &str) -> Result<bool> {
     }
     // In JSON lines, a whole value on the first line has more after it.
     let (first_line, rest) = head[open..].split_once('\n').unwrap_or_default();
-    Ok(decode_line(first_line.as_bytes()).is_err() || Scanner::lenient(rest).expect_end(0).is_ok())
+    Ok(decode_line(first_line.as_bytes()).is_err() || Scanner::new(rest, Grammar::Lenient).expect_end(0).is_ok())
 }
 
 struct JsonDocument {
     bytes: Bytes,
     text: DecodedText,
+    grammar: Grammar,
     /// `None` while the file holds only whitespace and comments.
     root: Option<Node>,
     value: Value,
@@ -88,17 +133,34 @@ struct JsonDocument {
 }
 
 impl JsonDocument {
-    fn shared(bytes: Bytes, text: DecodedText, root: Option<Node>, value: Value, duplicates: Vec<String>) -> Arc<Self> {
+    fn open(bytes: Bytes, charset: Option<Charset>, grammar: Grammar) -> Result<Arc<dyn Document>> {
+        let text = DecodedText::decode_in(&bytes, charset)?;
+        let outline = index::validate(text.as_str(), grammar)?;
+        let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, root));
+        Ok(Self::shared((bytes, text), grammar, outline.root, value, outline.duplicate_warnings))
+    }
+
+    fn shared(
+        (bytes, text): (Bytes, DecodedText),
+        grammar: Grammar,
+        root: Option<Node>,
+        value: Value,
+        duplicates: Vec<String>,
+    ) -> Arc<Self> {
         let has_duplicates = !duplicates.is_empty();
         let warnings = text.warning().into_iter().chain(duplicates).collect();
-        Arc::new(Self { bytes, text, root, value, has_duplicates, warnings })
+        Arc::new(Self { bytes, text, grammar, root, value, has_duplicates, warnings })
     }
 
     fn edit_escaping(&self, delta: &Delta, must_escape: &dyn Fn(char) -> bool) -> Result<Arc<dyn Document>> {
         let text = self.text.as_str();
         let span = self.root.as_ref().map_or(text.len()..text.len(), |root| root.span.clone());
+        // A file that has such a number is read by a program that takes them.
+        let has_non_finite = LazyCell::new(|| write::with_stand_ins(&self.value).is_some());
+        let allows_non_finite = &|| self.grammar == Grammar::Json5 || *has_non_finite;
         // Room to grow, so that the text is copied only once.
-        let mut editor = Editor { text, out: String::with_capacity(text.len() + text.len() / 64 + 256), must_escape };
+        let out = String::with_capacity(text.len() + text.len() / 64 + 256);
+        let mut editor = Editor { text, out, must_escape, allows_non_finite };
         editor.out.push_str(&text[..span.start]);
         let style = Style { newline: self.text.newline(), ..Style::INDENTED };
         if self.root.is_none() && !text.is_empty() && !text.ends_with('\n') {
@@ -114,11 +176,14 @@ impl JsonDocument {
         let root = Node { span: start..editor.out.len(), index: written.index };
         editor.out.push_str(if self.root.is_some() { &text[span.end..] } else { style.newline });
         limits::check_size(editor.out.len() as u64)?;
-        let duplicates =
-            if self.has_duplicates { index::validate(&editor.out)?.duplicate_warnings } else { Vec::new() };
+        let duplicates = if self.has_duplicates {
+            index::validate(&editor.out, self.grammar)?.duplicate_warnings
+        } else {
+            Vec::new()
+        };
         let (bytes, text) = self.text.successor(editor.out)?;
         limits::check_size(bytes.len() as u64)?;
-        Ok(Self::shared(bytes, text, Some(root), written.value, duplicates))
+        Ok(Self::shared((bytes, text), self.grammar, Some(root), written.value, duplicates))
     }
 }
 

@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 
 use super::index;
-use super::scan::plain_text_end;
+use super::scan::{Grammar, plain_text_end};
 use crate::error::{Error, Result};
 use crate::format::PrefixCheck;
 use crate::limits::MAX_DEPTH;
@@ -101,7 +101,7 @@ impl PrefixCheck for Prefix {
         let (fresh, end) = units.narrow(so_far, self.seen);
         if self.is_spoiled || !self.accepts(&fresh) {
             self.is_spoiled = true;
-            let error = index::validate(&String::from_utf8_lossy(&units.narrow(so_far, 0).0)).err();
+            let error = index::validate(&String::from_utf8_lossy(&units.narrow(so_far, 0).0), Grammar::Lenient).err();
             return Err(error.unwrap_or_else(|| Error::invalid("the text cannot become valid JSON")));
         }
         self.seen = end;
@@ -142,6 +142,7 @@ impl Prefix {
                 unit_after(so_far << 4 | char::from(byte).to_digit(16)?, left - 1, is_second)?
             }
             (Token::Minus, b'0') => Token::Zero,
+            (Token::Minus, b'I') => Token::Literal(b"nfinity"),
             (Token::Minus | Token::Whole, b'0'..=b'9') => Token::Whole,
             (Token::Zero | Token::Whole, b'.') => Token::Point,
             (Token::Point | Token::Fraction, b'0'..=b'9') => Token::Fraction,
@@ -188,6 +189,8 @@ fn scalar_starting_with(byte: u8) -> Option<Token> {
         b't' => Token::Literal(b"rue"),
         b'f' => Token::Literal(b"alse"),
         b'n' => Token::Literal(b"ull"),
+        b'N' => Token::Literal(b"aN"),
+        b'I' => Token::Literal(b"nfinity"),
         _ => return None,
     })
 }

@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::index::{Entry, Index, Node, hash_key};
-use super::scan::{Next, Scanner};
+use super::json5;
+use super::scan::{Grammar, Next, Scanner};
 use crate::error::{Error, Result};
 use crate::format::text::DecodedText;
 use crate::value::{LazySource, List, Map, Text, Value, portable};
@@ -26,7 +27,7 @@ pub fn lazy_value(text: &DecodedText, node: Node) -> Value {
 
 impl Source {
     fn scanner(&self) -> Scanner<'_> {
-        Scanner::lenient(self.text.as_str())
+        Scanner::widest(self.text.as_str())
     }
 
     fn value(self: &Arc<Self>, Node { span, index }: Node) -> Value {
@@ -39,7 +40,7 @@ impl Source {
             b'[' => Value::List(List::lazy(source(), span)),
             b'{' if starts_with_base64_key(scanner, span.start) => portable::unwrap_bytes(Map::lazy(source(), span)),
             b'{' => Value::Map(Map::lazy(source(), span)),
-            b'"' => Value::string(scanner.string(span.start).expect(VALIDATED).0),
+            b'"' | b'\'' => Value::string(scanner.string(span.start).expect(VALIDATED).0),
             _ => unquoted_scalar(&scanner.text[span]),
         }
     }
@@ -84,8 +85,7 @@ impl LazySource for Source {
 
 fn starts_with_base64_key(scanner: Scanner, open: usize) -> bool {
     scanner.skip_blank(open + 1).is_ok_and(|at| {
-        scanner.byte(at) == b'"'
-            && matches!(scanner.byte(at + 1), b'_' | b'\\')
+        matches!(scanner.byte(at + 1), b'_' | b'\\')
             && scanner.string(at).is_ok_and(|(key, _)| key == portable::BASE64_KEY)
     })
 }
@@ -95,8 +95,7 @@ fn unquoted_scalar(token: &str) -> Value {
         "null" => Value::Null,
         "true" => Value::Bool(true),
         "false" => Value::Bool(false),
-        _ if token.bytes().any(|byte| matches!(byte, b'.' | b'e' | b'E')) => Value::Float(token.into()),
-        _ => Value::Integer(token.into()),
+        _ => Value::number(token).unwrap_or_else(|| json5::number(token)),
     }
 }
 
@@ -104,7 +103,7 @@ fn unquoted_scalar(token: &str) -> Value {
 pub fn decode_line(line: &[u8]) -> Result<Value> {
     let text = std::str::from_utf8(line)
         .map_err(|fault| Error::invalid("the record is not UTF-8").at_offset(line, fault.valid_up_to()))?;
-    let scanner = Scanner::strict(text);
+    let scanner = Scanner::new(text, Grammar::Strict);
     let (value, end) = eager_value(scanner, scanner.skip_blank(0)?, 0)?;
     scanner.expect_end(end).map(|()| value)
 }

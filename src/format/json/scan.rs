@@ -3,14 +3,23 @@
 
 use std::borrow::Cow;
 
+use super::json5;
 use crate::error::{Error, Result};
 use crate::limits;
 
 #[derive(Clone, Copy)]
 pub struct Scanner<'a> {
     pub text: &'a str,
-    /// Whether comments and trailing commas are refused.
-    strict: bool,
+    grammar: Grammar,
+}
+
+/// Each takes all that the one before it does, with the same meaning.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Grammar {
+    Strict,
+    /// With comments, trailing commas, and the `NaN` and `Infinity` that Python writes.
+    Lenient,
+    Json5,
 }
 
 /// What follows an opening bracket or an entry.
@@ -39,12 +48,13 @@ pub fn plain_text_end(bytes: &[u8], mut at: usize) -> usize {
 }
 
 impl<'a> Scanner<'a> {
-    pub fn lenient(text: &'a str) -> Self {
-        Self { text, strict: false }
+    pub fn new(text: &'a str, grammar: Grammar) -> Self {
+        Self { text, grammar }
     }
 
-    pub fn strict(text: &'a str) -> Self {
-        Self { text, strict: true }
+    /// For text that was validated in any grammar.
+    pub fn widest(text: &'a str) -> Self {
+        Self::new(text, Grammar::Json5)
     }
 
     /// Zero past the end, which no token accepts.
@@ -69,9 +79,13 @@ impl<'a> Scanner<'a> {
     pub fn skip_blank(self, mut at: usize) -> Result<usize> {
         loop {
             match self.byte(at) {
-                b'0'.. | b'"' => return Ok(at),
+                b'0'..0x80 | b'"' => return Ok(at),
                 b' ' | b'\n' | b'\r' | b'\t' => at += 1,
-                b'/' if !self.strict => at = self.comment_end(at)?,
+                b'/' if self.grammar > Grammar::Strict => at = self.comment_end(at)?,
+                0x0B | 0x0C | 0x80.. if self.grammar == Grammar::Json5 => match json5::space_length(&self.text[at..]) {
+                    0 => return Ok(at),
+                    length => at += length,
+                },
                 _ => return Ok(at),
             }
         }
@@ -113,7 +127,11 @@ impl<'a> Scanner<'a> {
         match self.byte(at) {
             b',' => {
                 let at = self.skip_blank(at + 1)?;
-                Ok(if self.byte(at) == closer && !self.strict { Next::End(at + 1) } else { Next::Entry(at) })
+                Ok(if self.byte(at) == closer && self.grammar > Grammar::Strict {
+                    Next::End(at + 1)
+                } else {
+                    Next::Entry(at)
+                })
             }
             byte if byte == closer => Ok(Next::End(at + 1)),
             _ => Err(self.expected(at, if closer == b'}' { "a comma or }" } else { "a comma or ]" })),
@@ -123,9 +141,6 @@ impl<'a> Scanner<'a> {
     /// The key at `at`, and where its value starts.
     #[inline(always)]
     pub fn key(self, at: usize) -> Result<(Cow<'a, str>, usize)> {
-        if self.byte(at) != b'"' {
-            return Err(self.expected(at, "a key in double quotes"));
-        }
         let (key, end) = self.string(at)?;
         let colon = self.skip_blank(end)?;
         if self.byte(colon) != b':' {
@@ -134,12 +149,18 @@ impl<'a> Scanner<'a> {
         Ok((key, self.skip_blank(colon + 1)?))
     }
 
-    /// The string whose quote is at `at`, and its end.
+    /// The string or key at `at`, and its end.
     #[inline(always)]
     pub fn string(self, at: usize) -> Result<(Cow<'a, str>, usize)> {
+        if self.byte(at) != b'"' {
+            return self.json5_text(at);
+        }
         let stop = plain_text_end(self.text.as_bytes(), at + 1);
         if self.byte(stop) == b'"' {
             return Ok((Cow::Borrowed(&self.text[at + 1..stop]), stop + 1));
+        }
+        if self.grammar == Grammar::Json5 {
+            return self.json5_text(at);
         }
         let mut decoded = self.text[at + 1..stop].to_owned();
         let end = self.escaped_string_end(stop, |character, plain| {
@@ -147,6 +168,16 @@ impl<'a> Scanner<'a> {
             decoded.push_str(plain);
         })?;
         Ok((Cow::Owned(decoded), end))
+    }
+
+    #[inline(never)]
+    fn json5_text(self, at: usize) -> Result<(Cow<'a, str>, usize)> {
+        if self.grammar < Grammar::Json5 {
+            return Err(self.expected(at, "a key in double quotes"));
+        }
+        let (text, length) =
+            json5::text(&self.text[at..]).map_err(|(offset, what)| self.expected(at + offset, what))?;
+        Ok((text.into(), at + length))
     }
 
     /// Reads on from the end of plain text, passing each escape and the plain text after it to `sink`.
@@ -202,15 +233,29 @@ impl<'a> Scanner<'a> {
         match rest {
             [b'"', ..] => match plain_text_end(self.text.as_bytes(), at + 1) {
                 stop if self.byte(stop) == b'"' => Ok(stop + 1),
+                _ if self.grammar == Grammar::Json5 => self.json5_text(at).map(|(_, end)| end),
                 stop => self.escaped_string_end(stop, |_, _| ()),
             },
-            [b'N', b'a', b'N', ..] | [b'I', b'n', b'f', ..] | [b'-', b'I', b'n', b'f', ..] => {
-                Err(self.expected(at, "a value; JSON has no NaN or Infinity, so use null or double quotes"))
+            [b'\'', ..] if self.grammar == Grammar::Json5 => self.json5_text(at).map(|(_, end)| end),
+            [b'+' | b'-' | b'.' | b'0'..=b'9', ..] if self.grammar == Grammar::Json5 => {
+                json5::number_length(&self.text[at..])
+                    .map(|length| at + length)
+                    .ok_or_else(|| self.expected(at, "a number"))
             }
+            [b'N' | b'I', ..] | [b'-', b'I', ..] => self.non_finite_end(at),
             [b'-' | b'0'..=b'9', ..] => self.number_end(at),
             _ if rest.starts_with(b"true") || rest.starts_with(b"null") => Ok(at + 4),
             _ if rest.starts_with(b"false") => Ok(at + 5),
             _ => Err(self.expected(at, "a value; text needs double quotes")),
+        }
+    }
+
+    #[cold]
+    fn non_finite_end(self, at: usize) -> Result<usize> {
+        match ["NaN", "Infinity", "-Infinity"].iter().find(|word| self.text[at..].starts_with(**word)) {
+            Some(word) if self.grammar > Grammar::Strict => Ok(at + word.len()),
+            Some(_) => Err(self.expected(at, "a value; JSON has no NaN or Infinity, so use null or double quotes")),
+            None => Err(self.expected(at, "a value; text needs double quotes")),
         }
     }
 

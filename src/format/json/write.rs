@@ -14,13 +14,15 @@ pub struct Writer<'a> {
     pub style: Style<'a>,
     /// Which characters beyond ASCII are written as escapes; `None` for none.
     pub must_escape: Option<&'a dyn Fn(char) -> bool>,
+    /// Whether `NaN` and `Infinity` may be written; `None` for no.
+    pub allows_non_finite: Option<&'a dyn Fn() -> bool>,
     /// How many containers are open around the value.
     pub outer_depth: usize,
 }
 
 pub fn encode(value: &Value, style: Style) -> Result<String> {
     let mut out = String::new();
-    Writer { out: &mut out, style, must_escape: None, outer_depth: 0 }.value(value, 0)?;
+    Writer { out: &mut out, style, must_escape: None, allows_non_finite: None, outer_depth: 0 }.value(value, 0)?;
     Ok(out)
 }
 
@@ -58,7 +60,10 @@ impl Writer<'_> {
             Value::Null => self.out.push_str("null"),
             Value::Bool(flag) => self.out.push_str(if *flag { "true" } else { "false" }),
             Value::Float(digits) if !is_finite(digits) => {
-                return Err(Error::invalid("JSON has no infinity or NaN; store a string or a finite number"));
+                if !self.allows_non_finite.is_some_and(|allows| allows()) {
+                    return Err(Error::invalid("JSON has no infinity or NaN; store a string or a finite number"));
+                }
+                self.out.push_str(&digits.replace("inf", "Infinity").replace("nan", "NaN"));
             }
             Value::Integer(digits) | Value::Float(digits) => self.out.push_str(digits),
             Value::String(text) | Value::DateTime(text) => self.string(text),

@@ -1,12 +1,20 @@
-//! `Recogniser`: which format, dialect and encoding a file is in.
+//! `Recogniser`: which format, dialect and encoding a file is in. `--as` comes first, then a
+//! format's extension, then its signature, and last the `names` of config files. Where those leave
+//! a choice, as `.ini` and `.conf` do, the `content` decides.
 
+mod content;
+mod names;
+
+use std::borrow::Cow;
 use std::path::Path;
 
 use globset::GlobMatcher;
 
+use self::content::Sample;
+use self::names::Hint;
 use super::layer::Layer;
 use super::text::Charset;
-use super::{Bytes, Claim, Codec, Keyring, registry};
+use super::{Bytes, Claim, Codec, Format, Keyring, dotenv, json, registry};
 use crate::error::Result;
 
 /// More layers than anyone stacks; a file can be made to decompress to itself.
@@ -39,31 +47,85 @@ impl Recogniser {
         }
     }
 
-    /// The codec for a file that is yet to be written.
+    /// The encoding that was named for this file.
+    pub fn charset(&self, path: &Path) -> Option<Charset> {
+        last_match(&self.charsets, path).copied()
+    }
+
+    /// The codec that a rule or an extension gives, for a file that is yet to be written.
     pub fn by_name(&self, path: &Path) -> Option<Codec> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let name = file_name(path);
+        let (bare_name, layers) = Layer::split_name(&name);
         let mut codec = last_match(&self.formats, path).cloned().or_else(|| Some(Codec::split_name(&name)?.1))?;
         // `--to json secrets.age` must not write plain text.
         if codec.layers.is_empty() {
-            codec.layers = Layer::split_name(&name).1;
+            codec.layers = layers;
         }
-        Some(Codec { charset: last_match(&self.charsets, path).copied(), ..codec })
+        if let Some(Hint::Format(dialect)) = names::hint(path, bare_name)
+            && codec.format.name() == "ini"
+            && dialect.family() == "ini"
+        {
+            codec.format = dialect;
+        }
+        Some(Codec { charset: self.charset(path), ..codec })
     }
 
-    /// The codec of the file at `path`, which holds `content`; `None` if nothing tells.
+    /// Whether a file of this name may be a hash through `FILE.keys`, so that it is worth reading.
+    pub fn knows_name(&self, path: &Path) -> bool {
+        self.by_name(path).is_some() || names::hint(path, Layer::split_name(&file_name(path)).0).is_some()
+    }
+
+    /// The codec of the file at `path`, which holds `content`; `None` if nothing tells. That is
+    /// all that commands and `FILE.keys` ask. A hash under its own name must pass older and narrower
+    /// tests as well, and then gets its codec from `refine`.
     pub fn recognise(&self, path: &Path, content: &Bytes, keyring: &Keyring) -> Result<Option<Codec>> {
         let named = self.by_name(path);
         let is_variant = |codec: &Codec| matches!(codec.format.claim(), Claim::VariantOf(_));
         if last_match(&self.formats, path).is_some() || named.as_ref().is_some_and(|codec| !is_variant(codec)) {
-            return Ok(named);
+            return Ok(named.map(|codec| self.refine(path, codec, || Some(content.clone()), keyring)));
         }
         let (mut layers, mut content) = (Vec::new(), content.clone());
         while let Some(layer) = Layer::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
             content = layer.unwrap(&content, keyring)?.into();
             layers.insert(0, layer);
         }
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let format = registry::by_content(&name, &content[..content.len().min(registry::HEAD_BYTES)]);
-        Ok(format.map(|format| Codec { format, layers, charset: last_match(&self.charsets, path).copied() }).or(named))
+        let (name, charset) = (file_name(path), self.charset(path));
+        let (bare_name, named_layers) = Layer::split_name(&name);
+        let by_hint = || Sample::new(path, &content, charset).format(names::hint(path, bare_name)?);
+        let format = match registry::by_content(&name, &content[..content.len().min(registry::HEAD_BYTES)]) {
+            Some(found) if found.name() == "json" => {
+                by_hint().filter(|hinted| hinted.name() == "json5").or(Some(found))
+            }
+            found => found.or_else(by_hint),
+        };
+        let layers = if content.is_empty() && layers.is_empty() { named_layers } else { layers };
+        Ok(format.map(|format| Codec { format, layers, charset }).or(named))
     }
+
+    /// `found`, the codec that a file's extension or signature gives, with the rules applied and the
+    /// dialect chosen. `load` is called only if that takes the file's content.
+    pub fn refine(&self, path: &Path, found: Codec, load: impl FnOnce() -> Option<Bytes>, keyring: &Keyring) -> Codec {
+        let (rule, charset) = (last_match(&self.formats, path), self.charset(path));
+        let named = self.by_name(path).filter(|named| rule.is_some() || named.format.family() == found.format.family());
+        let codec = named.unwrap_or(Codec { charset, ..found });
+        let is_forced = rule.is_some_and(|rule| !matches!(rule.format.name(), "ini" | "env"));
+        let format: &dyn Format = match codec.format.family() {
+            _ if is_forced => return codec,
+            "env" => &dotenv::DOTENV,
+            "json" if matches!(names::hint(path, &file_name(path)), Some(Hint::Format(format)) if format.name() == "json5") => {
+                &json::Json5
+            }
+            "ini" => {
+                let unwrap = |content: Bytes, layer: &Layer| Some(layer.unwrap(&content, keyring).ok()?.into());
+                let content = load().and_then(|content| codec.layers.iter().rev().try_fold(content, unwrap));
+                content.map_or(codec.format, |content| Sample::new(path, &content, charset).ini(codec.format))
+            }
+            _ => codec.format,
+        };
+        Codec { format, ..codec }
+    }
+}
+
+fn file_name(path: &Path) -> Cow<'_, str> {
+    path.file_name().unwrap_or_default().to_string_lossy()
 }

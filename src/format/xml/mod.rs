@@ -2,11 +2,11 @@
 //! other programs' files as strings, maps and lists, and `typed` is the dialect in which we write data
 //! that the plain one cannot hold exactly. Both change a file through `editor`.
 
-mod editor;
-mod layout;
+pub(super) mod editor;
+pub(super) mod layout;
 mod plain;
-mod scan;
-mod tree;
+pub(super) mod scan;
+pub(super) mod tree;
 mod typed;
 
 use std::sync::Arc;
