@@ -2,13 +2,12 @@
 
 use std::io::Read;
 
-use fastrand::Rng;
 use persistfs::format::{Codec, Keyring, registry};
-use persistfs::value::Value;
 
 use crate::site::{APP, Store};
 use crate::support::eventually;
-use crate::support::values::{Kinds, random_map};
+use crate::support::properties::{map, samples};
+use crate::support::values::Kinds;
 
 on_both_stores!(
     views_exist_at_every_depth,
@@ -173,29 +172,34 @@ fn a_corrupt_file_affects_no_other_and_can_be_repaired(store: Store) {
 
 fn saving_any_view_unchanged_changes_no_byte(store: Store) {
     let mut files = vec![("commented.yaml".to_string(), APP.to_string())];
-    for seed in 0..if store == Store::Local { 30 } else { 6 } {
-        let format = ["json", "yaml", "toml"][seed % 3];
+    for format in ["json", "yaml", "toml"] {
         let kinds = Kinds { classes: false, non_finite: format != "json", ..Kinds::ALL };
-        let (codec, value) =
-            (Codec::parse(format).unwrap(), Value::Map(random_map(&mut Rng::with_seed(seed as u64), kinds, 3)));
-        let text = codec.encode(&codec.format.approximate(&value), &Keyring::default()).unwrap();
-        files.push((format!("seed{seed}.{format}"), String::from_utf8(text).unwrap()));
+        let codec = Codec::parse(format).unwrap();
+        for (number, value) in samples(if store == Store::Local { 10 } else { 2 }, map(kinds, 3)).iter().enumerate() {
+            let text = codec.encode(&codec.format.approximate(value), &Keyring::default()).unwrap();
+            files.push((format!("{format}{number}.{format}"), String::from_utf8(text).unwrap()));
+        }
     }
     let site = store.mount(&files.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect::<Vec<_>>(), &[]);
-    let (mut saved, mut tried) = (0, 0);
     for (name, text) in &files {
         for format in registry::FORMATS {
             let view = site.mnt.join(name).with_extension(format.name());
-            tried += 1;
-            // Some formats cannot show some data, and an empty save is refused.
-            let Some(shown) = std::fs::read(&view).ok().filter(|shown| !shown.is_empty()) else { continue };
+            let shown = std::fs::read(&view).unwrap_or_else(|error| panic!("{view:?}: {error}\n{}", site.errors()));
+            // Every format has a stand-in for what it cannot hold. Only TOML may have nothing to show, as it
+            // leaves out nulls, and an empty save is refused.
+            if shown.is_empty() {
+                let json: serde_json::Value = site.json(name.split_once('.').unwrap().0).parse().unwrap();
+                assert!(
+                    format.name() == "toml" && json.as_object().unwrap().values().all(|value| value.is_null()),
+                    "{view:?}"
+                );
+                continue;
+            }
             let mut file = std::fs::File::create(&view).unwrap();
             std::io::Write::write_all(&mut file, &shown).unwrap();
             file.sync_all().unwrap_or_else(|error| panic!("{view:?}: {error}\n{}", site.errors()));
             assert_eq!(&site.read(name), text, "{view:?}");
-            saved += 1;
         }
         assert_eq!(site.changes(name), 0, "{name}");
     }
-    assert!(saved * 4 > tried * 3, "only {saved} of {tried} views could be read\n{}", site.errors());
 }

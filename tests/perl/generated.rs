@@ -5,9 +5,10 @@ use persistfs::format::{Keyring, registry};
 use persistfs::value::{KeyPath, Map, Op, Step, Value};
 
 use crate::real::{edit, format_of, load_expression, open, run_all, shape, untyped};
-use crate::support::values::{Kinds, all_paths, random_map, random_op};
+use crate::support::properties::{check_variant, edits, map, samples};
+use crate::support::values::{Kinds, all_paths, random_map};
 
-const CASES: u64 = 40;
+const CASES: usize = 40;
 const EDITS: usize = 6;
 const PLAIN: Kinds =
     Kinds { null: false, bytes: false, datetime: false, odd_numbers: false, non_finite: false, classes: false };
@@ -44,29 +45,30 @@ pub fn check_perl_agrees(dialect: &str, files: &[(Vec<u8>, Value)]) {
 
 fn check(subject: &Subject) {
     let Subject { dialect, kinds, .. } = *subject;
-    let mut rng = Rng::with_seed(dialect.bytes().map(u64::from).sum());
-    let originals: Vec<Value> = (0..CASES)
-        .map(|_| match subject.is_faithful {
-            true => Value::Map(random_map(&mut rng, Kinds { bytes: false, ..kinds }, 3)),
-            false => Value::Map(Map::from_iter([("first", Value::string("one"))])),
-        })
-        .collect();
+    let originals = match subject.is_faithful {
+        true => samples(CASES, map(Kinds { bytes: false, ..kinds }, 3)),
+        false => vec![Value::Map(Map::from_iter([("first", Value::string("one"))])); CASES],
+    };
     let save = |(case, value): (usize, &Value)| {
         let as_bytes = u8::from(subject.as_bytes[case % 2]);
         format!("save('{dialect}', build(unhex('{}'), {as_bytes}))", hex::encode(shape(value).to_string()))
     };
-    let mut files = Vec::new();
+    let (mut documents, mut files) = (Vec::new(), Vec::new());
     for (original, bytes) in originals.iter().zip(run_all(&originals.iter().enumerate().map(save).collect::<Vec<_>>()))
     {
         let text = String::from_utf8_lossy(&bytes);
-        let mut document = open(dialect, &bytes).unwrap_or_else(|error| panic!("{dialect}: {error}\n{text}"));
+        let document = open(dialect, &bytes).unwrap_or_else(|error| panic!("{dialect}: {error}\n{text}"));
         assert_eq!(seen(document.value()), seen(original), "{dialect}\n{text}");
         if original.children().next().is_some() {
             let found = registry::by_signature(&bytes[..bytes.len().min(registry::HEAD_BYTES)]);
             assert_eq!(found.map(|format| format.name()), Some(format_of(dialect).name()), "{text}");
         }
-        for _ in 0..EDITS {
-            let op = random_op(&mut rng, kinds, document.value());
+        documents.push(document);
+    }
+    check_variant(dialect, CASES as u32, (0..CASES, edits(kinds, 1..EDITS * 2)), |(case, edits)| {
+        let mut document = documents[case].clone();
+        for change in edits {
+            let op = change.op(document.value());
             let mut wanted = document.value().clone();
             wanted.apply(&op).unwrap();
             // PHP has one empty array, which reads as a list, and the module reads false as undef.
@@ -86,8 +88,8 @@ fn check(subject: &Subject) {
             assert_eq!(open(dialect, document.bytes()).unwrap().value(), document.value());
             files.push((document.bytes().to_vec(), wanted));
         }
-    }
-    assert!(files.len() > CASES as usize, "{dialect}: only {} edits were accepted", files.len());
+    });
+    assert!(files.len() > CASES, "{dialect}: only {} edits were accepted", files.len());
     check_perl_agrees(dialect, &files);
 }
 

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
 use serde_json::Value as Json;
 
 use crate::common::names;
@@ -33,25 +35,33 @@ pub enum Node {
     },
 }
 
-pub fn random_text(rng: &mut Rng) -> String {
-    if rng.bool() { rng.u32(..1000).to_string() } else { rng.choice(TEXTS).unwrap().to_owned() }
+pub fn text() -> impl Strategy<Value = String> {
+    prop_oneof![(0..1000_u32).prop_map(|number| number.to_string()), select(&TEXTS[..]).prop_map(str::to_owned)]
+}
+
+/// What `Node::name` takes.
+pub fn choice() -> impl Strategy<Value = usize> {
+    0..KEYS.len()
+}
+
+pub fn node(depth: usize) -> BoxedStrategy<Node> {
+    let file = text().prop_map(|text| Node::written(&text, None));
+    if depth == 0 {
+        return file.boxed();
+    }
+    let directory = (any::<bool>(), vec((choice(), node(depth - 1)), 0..5)).prop_map(|(is_list, children)| {
+        let empty = Node::Directory { is_list, children: BTreeMap::new() };
+        Node::Directory {
+            is_list,
+            children: children.into_iter().map(|(choice, child)| (empty.name(choice), child)).collect(),
+        }
+    });
+    prop_oneof![1 => file, 2 => directory].boxed()
 }
 
 impl Node {
     pub fn empty_map() -> Self {
         Self::Directory { is_list: false, children: BTreeMap::new() }
-    }
-
-    pub fn random(rng: &mut Rng, depth: usize) -> Self {
-        if depth == 0 || rng.u8(..3) == 0 {
-            return Self::written(&random_text(rng), None);
-        }
-        let mut node = Self::Directory { is_list: rng.bool(), children: BTreeMap::new() };
-        for _ in 0..rng.usize(..5) {
-            let name = node.random_name(rng);
-            node.children().insert(name, Self::random(rng, depth - 1));
-        }
-        node
     }
 
     /// A string stays a string; otherwise a number that prints back the same is one.
@@ -73,10 +83,11 @@ impl Node {
         }
     }
 
-    pub fn random_name(&self, rng: &mut Rng) -> String {
+    /// One of the few names that are used in a directory of this kind, whether it is taken or not.
+    pub fn name(&self, choice: usize) -> String {
         match self {
-            Self::Directory { is_list: true, .. } => rng.u8(..7).to_string(),
-            _ => rng.choice(KEYS).unwrap().0.to_owned(),
+            Self::Directory { is_list: true, .. } => choice.to_string(),
+            _ => KEYS[choice].0.to_owned(),
         }
     }
 

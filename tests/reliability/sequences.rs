@@ -1,15 +1,19 @@
-//! Random operation sequences through a mount agree with the model after every step.
+//! Random operation sequences through a mount agree with the model after every step. A failure
+//! shrinks to the steps that it needs.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use fastrand::Rng;
 use persistfs::format::{Codec, Keyring};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
 use serde_json::Value as Json;
 
 use crate::common::*;
-use crate::model::{Node, random_text};
+use crate::model::{self, Node};
 use crate::support::mount::Mount;
+use crate::support::properties::{check_variant, steps};
 use crate::support::values::from_json;
 
 const FORMATS: [[&str; 2]; 4] = [["json", "yaml"], ["toml", "bin"], ["yaml", "json.gz"], ["cbor", "msgpack"]];
@@ -19,11 +23,62 @@ struct Run {
     mount: Mount,
     mode: &'static str,
     formats: [&'static str; 2],
-    rng: Rng,
     shown: [Node; 2],
     /// What a manual mount has committed.
     committed: [Node; 2],
     history: Vec<String>,
+}
+
+/// Leads to a `Spot` whatever the hashes hold, so that a step still applies when others are left out.
+#[derive(Clone, Debug)]
+struct Route {
+    hash: usize,
+    /// Followed for as long as they name directories.
+    choices: Vec<usize>,
+    /// Whether to choose among the names that are taken, where there are any.
+    prefers_taken: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Write(String),
+    SaveByRename(String),
+    Append,
+    MakeDirectory,
+    Remove,
+    Rename(Route),
+    SaveView(&'static str, Node),
+    Sync,
+    ChangeOutside,
+    /// A rollback on a manual mount, and a burst of writes on an automatic one.
+    UseTheMode,
+    Remount {
+        by_crash: bool,
+    },
+}
+
+fn route() -> impl Strategy<Value = Route> {
+    (0..HASHES.len(), vec(model::choice(), 1..5), any::<bool>()).prop_map(|(hash, choices, prefers_taken)| Route {
+        hash,
+        choices,
+        prefers_taken,
+    })
+}
+
+fn action() -> impl Strategy<Value = Action> {
+    prop_oneof![
+        22 => model::text().prop_map(Action::Write),
+        4 => model::text().prop_map(Action::SaveByRename),
+        4 => Just(Action::Append),
+        10 => Just(Action::MakeDirectory),
+        10 => Just(Action::Remove),
+        22 => route().prop_map(Action::Rename),
+        12 => (select(&["json", "yaml"][..]), model::node(2)).prop_map(|(format, node)| Action::SaveView(format, node)),
+        4 => Just(Action::Sync),
+        4 => Just(Action::ChangeOutside),
+        5 => Just(Action::UseTheMode),
+        3 => prop::bool::weighted(0.67).prop_map(|by_crash| Action::Remount { by_crash }),
+    ]
 }
 
 /// A name, taken or free, in a directory of a hash.
@@ -63,62 +118,66 @@ impl Run {
         };
     }
 
-    fn random_spot(&mut self) -> Spot {
-        let (hash, mut directory) = (self.rng.usize(..2), PathBuf::new());
-        loop {
-            let name = self.shown[hash].at(&directory).random_name(&mut self.rng);
-            let spot = Spot { hash, directory: directory.clone(), name };
-            if self.node(&spot).is_none_or(|node| node.text().is_some()) || self.rng.u8(..5) == 0 {
-                return spot;
+    fn follow(&mut self, route: &Route) -> Spot {
+        let mut spot = Spot { hash: route.hash, directory: PathBuf::new(), name: String::new() };
+        for choice in &route.choices {
+            spot.directory.extend(Some(&spot.name).filter(|name| !name.is_empty()));
+            let directory = self.shown[route.hash].at(&spot.directory);
+            let taken = directory.children().keys().cycle().nth(*choice).filter(|_| route.prefers_taken).cloned();
+            spot.name = taken.unwrap_or_else(|| directory.name(*choice));
+            if self.node(&spot).is_none_or(|node| node.text().is_some()) {
+                break;
             }
-            directory.push(spot.name);
         }
+        spot
     }
 
     fn note(&mut self, step: String) {
         self.history.push(step);
     }
 
-    fn step(&mut self) {
-        let spot = self.random_spot();
-        let (path, old, text) = (self.path(&spot), self.node(&spot), random_text(&mut self.rng));
+    fn step(&mut self, route: &Route, action: &Action) {
+        let spot = self.follow(route);
+        let (path, old) = (self.path(&spot), self.node(&spot));
         let is_directory = old.as_ref().is_some_and(|old| old.text().is_none());
-        let choice = self.rng.u8(..100);
-        self.note(format!("{choice} at {spot:?} with {text:?}, in {}", self.shown[spot.hash].json()));
-        match (choice, &old) {
-            (..30, _) if is_directory => assert_eq!(errno(write(&path, "x")), libc::EISDIR),
-            (..22, _) => {
-                write(&path, format!("{text}\n")).unwrap();
-                self.set(&spot, Some(Node::written(&text, old.as_ref())));
+        self.note(format!("{action:?} at {spot:?}, in {}", self.shown[spot.hash].json()));
+        match (action, &old) {
+            (Action::Write(_) | Action::SaveByRename(_) | Action::Append, _) if is_directory => {
+                assert_eq!(errno(write(&path, "x")), libc::EISDIR);
             }
-            (..26, _) => {
+            (Action::Write(text), _) => {
+                write(&path, format!("{text}\n")).unwrap();
+                self.set(&spot, Some(Node::written(text, old.as_ref())));
+            }
+            (Action::SaveByRename(text), _) => {
                 let temporary = path.with_file_name("save.tmp");
                 write(&temporary, format!("{text}\n")).and_then(|()| fs::rename(temporary, &path)).unwrap();
-                self.set(&spot, Some(Node::written(&text, old.as_ref())));
+                self.set(&spot, Some(Node::written(text, old.as_ref())));
             }
-            (..30, Some(old)) => {
+            (Action::Append, Some(old)) => {
                 append(&path, "more\n").unwrap();
                 self.set(&spot, Some(Node::Text(old.text().unwrap() + "\nmore")));
             }
-            (..38, Some(_)) => assert_eq!(errno(fs::create_dir(&path)), libc::EEXIST),
-            (..38, None) => {
+            (Action::Append, None) => assert_eq!(errno(append(&path, "more\n")), libc::ENOENT),
+            (Action::MakeDirectory, Some(_)) => assert_eq!(errno(fs::create_dir(&path)), libc::EEXIST),
+            (Action::MakeDirectory, None) => {
                 fs::create_dir(&path).unwrap();
                 self.set(&spot, Some(Node::empty_map()));
             }
-            (..52, None) => assert_eq!(errno(fs::remove_file(&path)), libc::ENOENT),
-            (..52, Some(_)) => {
+            (Action::Remove | Action::Rename(_), None) => assert_eq!(errno(fs::remove_file(&path)), libc::ENOENT),
+            (Action::Remove, Some(_)) => {
                 if is_directory { fs::remove_dir_all(&path) } else { fs::remove_file(&path) }.unwrap();
                 self.set(&spot, None);
             }
-            (..74, Some(old)) => self.rename(&spot, old),
-            (..84, _) => self.save_view(&spot),
-            (..88, _) => self.sync(spot.hash),
-            (..92, _) => self.change_outside(&spot),
-            (..95, _) if self.mode == "manual" => {
+            (Action::Rename(to), Some(old)) => self.rename(&spot, to, old),
+            (Action::SaveView(format, node), _) => self.save_view(&spot, format, node),
+            (Action::Sync, _) => self.sync(spot.hash),
+            (Action::ChangeOutside, _) => self.change_outside(&spot),
+            (Action::UseTheMode, _) if self.mode == "manual" => {
                 self.mount.sh(&format!("persistfs rollback mnt/{}", HASHES[spot.hash]));
                 self.shown[spot.hash] = self.committed[spot.hash].clone();
             }
-            (..97, _) if self.mode == "auto" && !is_directory => {
+            (Action::UseTheMode, _) if self.mode == "auto" && !is_directory => {
                 // The steps that follow then go to the journal. A fast disk may never need one.
                 for round in (0..300).take_while(|_| journals(&self.mount).is_empty()) {
                     write(&path, format!("round {round}\n")).unwrap();
@@ -126,14 +185,13 @@ impl Run {
                 write(&path, "last\n").unwrap();
                 self.set(&spot, Some(Node::Text("last".into())));
             }
-            (..97, _) => {}
-            (97, _) => self.remount(false),
-            _ => self.remount(true),
+            (Action::UseTheMode, _) => {}
+            (Action::Remount { by_crash }, _) => self.remount(*by_crash),
         }
     }
 
-    fn rename(&mut self, from: &Spot, moved: &Node) {
-        let to = self.random_spot();
+    fn rename(&mut self, from: &Spot, to: &Route, moved: &Node) {
+        let to = self.follow(to);
         let (source, target, replaced) = (self.path(from), self.path(&to), self.node(&to));
         self.note(format!("  to {to:?}"));
         let outcome = fs::rename(&source, &target);
@@ -156,10 +214,8 @@ impl Run {
         self.set(from, None);
     }
 
-    fn save_view(&mut self, spot: &Spot) {
-        let (node, format) = (Node::random(&mut self.rng, 2), self.rng.choice(["json", "yaml"]).unwrap());
-        self.note(format!("  {format} view with {}", node.json()));
-        self.set(spot, Some(node));
+    fn save_view(&mut self, spot: &Spot, format: &str, node: &Node) {
+        self.set(spot, Some(node.clone()));
         let top = self.top(spot.hash);
         let view = top.join(&spot.directory).components().collect::<PathBuf>().display().to_string() + "." + format;
         write(view, encoded(format, &self.shown[spot.hash].at(&spot.directory).json())).unwrap();
@@ -236,20 +292,21 @@ impl Drop for Run {
 }
 
 fn agree(mode: &'static str) {
-    let mut rng = fastrand::Rng::with_seed(seeded().u64(..) ^ mode.len() as u64);
     for formats in FORMATS {
-        let (shown, history) = ([Node::empty_map(), Node::empty_map()], Vec::new());
-        let mut run =
-            Run { mount: unmounted(&[]), mode, formats, rng: rng.fork(), committed: shown.clone(), shown, history };
-        (0..2).for_each(|hash| fs::write(run.file(hash), encoded(formats[hash], &run.shown[hash].json())).unwrap());
-        run.mount.start(&["--commit", mode]);
-        for _ in 0..setting("SOAK_STEPS", 70) {
-            run.step();
+        let sequences = steps((route(), action()), setting("SOAK_STEPS", 70) as usize);
+        check_variant(&format!("{mode} {formats:?}"), 1, sequences, |steps| {
+            let (shown, history) = ([Node::empty_map(), Node::empty_map()], Vec::new());
+            let mut run = Run { mount: unmounted(&[]), mode, formats, committed: shown.clone(), shown, history };
+            (0..2).for_each(|hash| fs::write(run.file(hash), encoded(formats[hash], &run.shown[hash].json())).unwrap());
+            run.mount.start(&["--commit", mode]);
+            for (route, action) in &steps {
+                run.step(route, action);
+                run.check_mount().unwrap();
+                (0..2).filter(|_| journals(&run.mount).is_empty()).for_each(|hash| run.check_file(hash));
+            }
+            run.remount(false);
             run.check_mount().unwrap();
-            (0..2).filter(|_| journals(&run.mount).is_empty()).for_each(|hash| run.check_file(hash));
-        }
-        run.remount(false);
-        run.check_mount().unwrap();
+        });
     }
 }
 

@@ -21,10 +21,12 @@ fn setting(name: &str) -> u64 {
     std::env::var(name).map_or(1, |text| text.parse().expect(name))
 }
 
-fn runner(cases: u32) -> TestRunner {
+fn runner(variant: &str, cases: u32) -> TestRunner {
     TestRunner::new(Config {
         cases,
-        rng_seed: RngSeed::Fixed(setting("SOAK_SEED")),
+        rng_seed: RngSeed::Fixed(
+            variant.bytes().fold(setting("SOAK_SEED"), |seed, byte| seed.wrapping_mul(31) ^ u64::from(byte)),
+        ),
         failure_persistence: None,
         max_shrink_iters: 20_000,
         max_shrink_time: SHRINK_MILLISECONDS,
@@ -35,14 +37,14 @@ fn runner(cases: u32) -> TestRunner {
 /// Runs `property`, which fails by panicking, on `cases` inputs.
 #[track_caller]
 pub fn check<S: Strategy>(cases: u32, inputs: S, property: impl FnMut(S::Value)) {
-    check_exactly(cases * setting("SOAK_CASES") as u32, inputs, property);
+    check_variant("", cases * setting("SOAK_CASES") as u32, inputs, property);
 }
 
-/// Like `check`, for a test that has a setting of its own for its length.
+/// Like `check`, for a test that has a setting of its own for its length. Each `variant` gets other inputs.
 #[track_caller]
-pub fn check_exactly<S: Strategy>(cases: u32, inputs: S, property: impl FnMut(S::Value)) {
+pub fn check_variant<S: Strategy>(variant: &str, cases: u32, inputs: S, property: impl FnMut(S::Value)) {
     let property = RefCell::new(property);
-    let outcome = runner(cases).run(&inputs, |input| {
+    let outcome = runner(variant, cases).run(&inputs, |input| {
         property.borrow_mut()(input);
         Ok(())
     });
@@ -55,9 +57,15 @@ pub fn check_exactly<S: Strategy>(cases: u32, inputs: S, property: impl FnMut(S:
     }
 }
 
+/// Exactly `count` steps that are costly to run. A failure shrinks by trying without each of them, once.
+pub fn steps<S: Strategy>(step: S, count: usize) -> impl Strategy<Value = Vec<S::Value>> {
+    vec((proptest::bool::weighted(1.0), step.no_shrink()), count)
+        .prop_map(|steps| steps.into_iter().filter_map(|(is_kept, step)| is_kept.then_some(step)).collect())
+}
+
 /// Inputs for a judge that takes them all at once, such as another program. These do not shrink.
 pub fn samples<S: Strategy>(count: usize, inputs: S) -> Vec<S::Value> {
-    let mut runner = runner(1);
+    let mut runner = runner("", 1);
     (0..count).map(|_| inputs.new_tree(&mut runner).unwrap().current()).collect()
 }
 
