@@ -13,6 +13,20 @@ pub fn drop_later(large: impl Send + 'static) {
     SWEEPERS.run(move || drop(large));
 }
 
+/// An empty buffer for `size` bytes. A large one is asked to have huge pages, which halves the time
+/// that reading a file into it takes.
+pub(crate) fn buffer_for(size: usize) -> Vec<u8> {
+    const HUGE_PAGE_BYTES: usize = 2 << 20;
+    let mut buffer = Vec::<u8>::with_capacity(size);
+    let skipped = buffer.as_ptr().align_offset(HUGE_PAGE_BYTES);
+    if let Some(room) = buffer.spare_capacity_mut().get_mut(skipped..).filter(|room| room.len() >= HUGE_PAGE_BYTES) {
+        let length = room.len() - room.len() % HUGE_PAGE_BYTES;
+        // SAFETY: the range is within the buffer, and this advice changes no content.
+        unsafe { libc::madvise(room.as_mut_ptr().cast(), length, libc::MADV_HUGEPAGE) };
+    }
+    buffer
+}
+
 /// By default glibc gives each thread a heap of its own, which keeps what that thread once needed.
 /// Call this before any thread is started.
 pub fn share_one_heap() {

@@ -99,7 +99,7 @@ pub(super) fn read(path: &Path) -> Result<(Bytes, u32)> {
         let file = File::open(path)?;
         let metadata = file.metadata()?;
         limits::check_size(metadata.len())?;
-        bytes.reserve_exact(metadata.len() as usize);
+        bytes = crate::memory::buffer_for(metadata.len() as usize);
         (Box::new(file), if metadata.is_file() { metadata.mode() & 0o666 | 0o600 } else { 0o666 })
     };
     source.take(limits::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;

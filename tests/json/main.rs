@@ -2,6 +2,7 @@
 
 mod editing;
 mod in_place;
+mod skimming;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -8,12 +8,14 @@ use std::sync::{Arc, LazyLock};
 use hashbrown::hash_table::Entry as Slot;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
+use super::lookahead::{Lookahead, Skimmer};
 use super::scan::{Grammar, Next, Scanner};
+use super::skim;
 use crate::error::Result;
 use crate::limits;
 
 /// A smaller container is scanned again whenever it is needed.
-pub const INDEXED_BYTES: usize = 1024;
+pub const INDEXED_BYTES: usize = skim::REACH;
 /// Up to this many keys, comparing each pair is faster than a table.
 const PAIRWISE_KEYS: usize = 16;
 const REPORTED_DUPLICATES: usize = 10;
@@ -95,10 +97,13 @@ pub struct Outline {
 pub fn validate(text: &str, grammar: Grammar) -> Result<Outline> {
     // Offsets are kept in 32 bits.
     limits::check_size(text.len() as u64)?;
-    let scanner = Scanner::new(text, grammar);
-    let mut validator = Validator::new(scanner);
+    Lookahead::beside(text.as_bytes(), |skimmer| outline(Validator { skimmer, ..Validator::new(Scanner::new(text, grammar)) }))
+}
+
+fn outline(mut validator: Validator<'_>) -> Result<Outline> {
+    let scanner = validator.scanner;
     let start = scanner.skip_blank(0)?;
-    if start == text.len() {
+    if start == scanner.text.len() {
         return Ok(Outline { root: None, duplicate_warnings: Vec::new() });
     }
     let end = validator.value_end(start, 0)?;
@@ -109,6 +114,7 @@ pub fn validate(text: &str, grammar: Grammar) -> Result<Outline> {
 
 struct Validator<'a> {
     scanner: Scanner<'a>,
+    skimmer: Skimmer<'a>,
     /// The entries so far of all open containers, outermost first.
     entries: Vec<Entry>,
     /// Finished indexes, each with the place in `entries` of the entry it belongs to.
@@ -119,13 +125,24 @@ struct Validator<'a> {
 
 impl<'a> Validator<'a> {
     fn new(scanner: Scanner<'a>) -> Self {
-        Self { scanner, entries: Vec::new(), nested: Vec::new(), duplicates: Vec::new() }
+        Self {
+            scanner,
+            skimmer: Skimmer::default(),
+            entries: Vec::new(),
+            nested: Vec::new(),
+            duplicates: Vec::new(),
+        }
     }
 
     #[inline(always)]
     fn value_end(&mut self, at: usize, depth: usize) -> Result<usize> {
         if !matches!(self.scanner.byte(at), b'{' | b'[') {
             return self.scanner.scalar_end(at);
+        }
+        if depth + skim::LEVELS <= limits::MAX_DEPTH
+            && let Some(length) = self.skimmer.container_length(self.scanner.text.as_bytes(), at)
+        {
+            return Ok(at + length);
         }
         let first = self.entries.len();
         let end = self.entries_of(at, depth + 1)?;

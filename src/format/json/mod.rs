@@ -6,11 +6,13 @@ mod edit;
 mod index;
 mod json5;
 pub(super) mod layout;
+mod lookahead;
 mod outcome;
 mod plan;
 mod prefix;
 mod read;
 mod scan;
+mod skim;
 mod write;
 
 use std::cell::LazyCell;
