@@ -120,7 +120,8 @@ fn complain(message: impl std::fmt::Display) {
 
 /// A reader that stops early, as `head` does, is no failure.
 fn print(text: &[u8]) -> Result<()> {
-    match std::io::stdout().write_all(text) {
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(text).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
             Err(Error::from(error).in_file("standard output"))
         }

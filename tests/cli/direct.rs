@@ -87,6 +87,7 @@ fn each_failure_has_its_code_and_one_line_and_changes_nothing() {
         ("get store a", 5, "is a directory"),
         ("set /dev/null a=1", 5, "not a regular file"),
         ("get - a < notes", 5, "--from"),
+        ("get app.yaml port --exact > /dev/full", 1, "standard output: No space"),
         ("set app.yaml old=y db=1", 1, "key db: it is a map"),
         ("set app.yaml old=y port/x=1", 1, "single value"),
         ("set app.yaml old=y list/x=1", 1, "this is a list"),

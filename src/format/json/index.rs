@@ -97,7 +97,9 @@ pub struct Outline {
 pub fn validate(text: &str, grammar: Grammar) -> Result<Outline> {
     // Offsets are kept in 32 bits.
     limits::check_size(text.len() as u64)?;
-    Lookahead::beside(text.as_bytes(), |skimmer| outline(Validator { skimmer, ..Validator::new(Scanner::new(text, grammar)) }))
+    Lookahead::beside(text.as_bytes(), |skimmer| {
+        outline(Validator { skimmer, ..Validator::new(Scanner::new(text, grammar)) })
+    })
 }
 
 fn outline(mut validator: Validator<'_>) -> Result<Outline> {
@@ -125,13 +127,7 @@ struct Validator<'a> {
 
 impl<'a> Validator<'a> {
     fn new(scanner: Scanner<'a>) -> Self {
-        Self {
-            scanner,
-            skimmer: Skimmer::default(),
-            entries: Vec::new(),
-            nested: Vec::new(),
-            duplicates: Vec::new(),
-        }
+        Self { scanner, skimmer: Skimmer::default(), entries: Vec::new(), nested: Vec::new(), duplicates: Vec::new() }
     }
 
     #[inline(always)]
