@@ -240,21 +240,3 @@ fn one_delta_can_change_every_entry() {
     let edited = change_to(&open(file(&|n| format!("k{n}: {n} # c\n"))), open(&wanted).value());
     assert!(text_of(&edited) == wanted);
 }
-
-#[test]
-fn an_edit_in_a_large_file_parses_only_the_entries_around_it() {
-    let records: String = (0..3000).map(|n| format!("  u{n}:\n    name: n{n}  # who\n    tags: [a]\n")).collect();
-    let text = format!("first: [1]\nusers:\n{records}");
-    let document = open(&text);
-    for (place, wanted) in [
-        ("users/u1500/name", text.replace("n1500 ", "x ")),
-        ("users/u1500/new", text.replace("  u1501:", "    new: x\n  u1501:")),
-        ("users/last", format!("{text}  last: x\n")),
-    ] {
-        let edited = edit(&document, &[Op::Set(path(place), Value::string("x"))]);
-        assert!(text_of(&edited) == wanted, "{place}");
-        for far in ["first", "users/u1400", "users/u1600"].map(path) {
-            assert!(edited.value().at(&far).unwrap().is_identical(document.value().at(&far).unwrap()), "{place}");
-        }
-    }
-}

@@ -4,6 +4,7 @@
 mod support;
 
 mod edits;
+mod large;
 mod reading;
 mod sweeps;
 mod tags;

@@ -15,7 +15,7 @@ use crate::support::values::{Kinds, all_paths, json};
 use crate::writing::{read_with_pyyaml, shortest_floats};
 use crate::{change_to, edit, encode, open, rewrites, text_of, try_open};
 
-const SAMPLES: [&str; 3] = [
+pub const SAMPLES: [&str; 3] = [
     include_str!("samples/compose.yaml"),
     include_str!("samples/kubernetes.yaml"),
     include_str!("samples/pipeline.yaml"),
@@ -26,7 +26,7 @@ fn without_aliases() -> [String; 3] {
     SAMPLES.map(|text| text.replace('*', "").replace("<<", "base"))
 }
 
-fn corpus_texts() -> Vec<String> {
+pub fn corpus_texts() -> Vec<String> {
     corpus("yaml", "yaml").unwrap_or_default().iter().map(|file| std::fs::read_to_string(file).unwrap()).collect()
 }
 
@@ -197,7 +197,7 @@ fn containers(texts: impl IntoIterator<Item = String>) -> impl Strategy<Value = 
 }
 
 /// Past the end of a list, an item's number is not where it lands.
-fn within_lists(mut op: Op, value: &Value) -> Op {
+pub fn within_lists(mut op: Op, value: &Value) -> Op {
     if let Op::Set(path, _) = &mut op
         && let Some((Step::Item(number), parent)) = path.split_last_mut()
     {
@@ -257,7 +257,7 @@ fn pyyaml_agrees_after_edits_among_aliases() {
 }
 
 /// One of `texts`, with a stray character in the place of up to two others, in a few places.
-fn damaged(texts: Vec<String>) -> impl Strategy<Value = String> {
+pub fn damaged(texts: Vec<String>) -> impl Strategy<Value = String> {
     let strays = select(Vec::from_iter("\n\r\t  -?:,[]{}#&*!|>'\"%é\u{FEFF}".chars()));
     (select(texts), vec((any::<Index>(), 0..3usize, strays), 1..4)).prop_map(|(text, damages)| {
         let mut characters: Vec<char> = text.chars().collect();

@@ -1,9 +1,10 @@
 //! `Yaml`: read as YAML 1.2 with merge keys, written so that 1.1 readers agree, and edited in place.
 //! `read` gives the value and a `tree` of positions, `write` makes new text, and `edit` splices the
-//! one into the other.
+//! one into the other. `large` does the same for a large file by reading only parts of it.
 
 mod edit;
 mod fault;
+mod large;
 mod lenient;
 mod quote;
 mod read;
@@ -16,6 +17,8 @@ mod write;
 use std::sync::Arc;
 
 use self::edit::Edited;
+pub use self::large::Grain;
+use self::large::{Large, LargeEdit};
 use self::tree::Tree;
 use self::write::{Style, Writer};
 use super::text::{Charset, DecodedText};
@@ -39,8 +42,7 @@ impl Format for Yaml {
     }
 
     fn open_in(&self, bytes: Bytes, charset: Option<Charset>, _: &Keyring) -> Result<Arc<dyn Document>> {
-        let (text, parsed) = decode(&bytes, charset)?;
-        Ok(Arc::new(YamlDocument::new(bytes, text, parsed)))
+        open_by(Grain::BySize, bytes, charset)
     }
 
     fn encode(&self, value: &Value, _: &Keyring) -> Result<Vec<u8>> {
@@ -71,14 +73,27 @@ pub fn encode_document(value: &Value, out: &mut Vec<u8>) -> Result<()> {
 
 /// The value of each document, without tags; none for text that is empty or only comments.
 pub fn decode_documents(bytes: &[u8]) -> Result<Vec<Value>> {
-    Ok(decode(&Bytes::copy_from_slice(bytes), None)?.1.documents.iter().map(Value::without_tags).collect())
+    let text = decode(&Bytes::copy_from_slice(bytes), None)?;
+    Ok(parse(text.as_str())?.documents.iter().map(Value::without_tags).collect())
 }
 
-fn decode(bytes: &Bytes, charset: Option<Charset>) -> Result<(DecodedText, read::Parsed)> {
+/// `Format::open_in`, with a say in how finely the file is divided.
+pub fn open_by(grain: Grain, bytes: Bytes, charset: Option<Charset>) -> Result<Arc<dyn Document>> {
+    let text = decode(&bytes, charset)?;
+    let reading = match Large::open(&text, grain) {
+        Some(large) => Reading::InParts(large),
+        None => Reading::whole(parse(text.as_str())?),
+    };
+    Ok(Arc::new(YamlDocument::new(bytes, text, grain, reading, Vec::new())))
+}
+
+fn decode(bytes: &Bytes, charset: Option<Charset>) -> Result<DecodedText> {
     check_size(bytes.len() as u64)?;
-    let text = DecodedText::decode_in(bytes, charset)?;
-    let parsed = lenient::parse(text.as_str()).map_err(|fault| fault.located(text.as_str()))?;
-    Ok((text, parsed))
+    DecodedText::decode_in(bytes, charset)
+}
+
+fn parse(text: &str) -> Result<read::Parsed> {
+    lenient::parse(text).map_err(|fault| fault.located(text))
 }
 
 /// The version before an edit that the text alone cannot undo, such as filling an empty file or
@@ -89,20 +104,57 @@ struct Earlier {
     value: Value,
 }
 
+enum Reading {
+    Whole { value: Value, tree: Tree, warnings: Vec<String> },
+    InParts(Large),
+}
+
+impl Reading {
+    fn whole(parsed: read::Parsed) -> Self {
+        Self::Whole { value: parsed.value(), tree: parsed.tree, warnings: parsed.warnings }
+    }
+}
+
 struct YamlDocument {
     bytes: Bytes,
     text: DecodedText,
-    value: Value,
-    tree: Tree,
+    grain: Grain,
+    reading: Reading,
     warnings: Vec<String>,
     earlier: Option<Earlier>,
 }
 
 impl YamlDocument {
-    fn new(bytes: Bytes, text: DecodedText, parsed: read::Parsed) -> Self {
-        let value = parsed.value();
-        let warnings = text.warning().into_iter().chain(parsed.warnings).collect();
-        Self { bytes, text, value, tree: parsed.tree, warnings, earlier: None }
+    fn new(bytes: Bytes, text: DecodedText, grain: Grain, reading: Reading, notes: Vec<String>) -> Self {
+        let of_reading = match &reading {
+            Reading::Whole { warnings, .. } => warnings.as_slice(),
+            Reading::InParts(_) => &[],
+        };
+        let warnings = text.warning().into_iter().chain(of_reading.iter().cloned()).chain(notes).collect();
+        Self { bytes, text, grain, reading, warnings, earlier: None }
+    }
+
+    /// The next version, and whether the opposite change would not bring this text back.
+    fn next(&self, delta: &Delta) -> Result<(Self, bool)> {
+        let old = self.text.as_str();
+        let edited = match &self.reading {
+            Reading::Whole { value, tree, .. } => edit::apply(old, &self.text, tree, value, delta)?,
+            Reading::InParts(large) => {
+                if let Some(LargeEdit { text, large, notes, is_one_way }) = large.edit(&self.text, delta, self.grain)? {
+                    let (bytes, text) = self.text.successor(text)?;
+                    return Ok((Self::new(bytes, text, self.grain, Reading::InParts(large), notes), is_one_way));
+                }
+                let whole = parse(old)?;
+                edit::apply(old, &self.text, &whole.tree, &whole.value(), delta)?
+            }
+        };
+        let Edited { spliced, parsed, notes, is_one_way } = edited;
+        let (bytes, text) = self.text.successor(spliced.text)?;
+        // A large file that could not be divided is not tried again at each edit.
+        let is_indivisible = matches!(self.reading, Reading::Whole { .. }) && self.grain.divides(old.len());
+        let large = (!is_indivisible).then(|| Large::open(&text, self.grain)).flatten();
+        let reading = large.map_or_else(|| Reading::whole(parsed), Reading::InParts);
+        Ok((Self::new(bytes, text, self.grain, reading, notes), is_one_way))
     }
 }
 
@@ -112,21 +164,21 @@ impl Document for YamlDocument {
     }
 
     fn value(&self) -> &Value {
-        &self.value
+        let (Reading::Whole { value, .. } | Reading::InParts(Large { value, .. })) = &self.reading;
+        value
     }
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
-        let Edited { text, parsed, is_one_way } = edit::apply(&self.text, &self.tree, &self.value, delta)?;
-        if let Some(earlier) = self.earlier.as_ref().filter(|earlier| earlier.value == parsed.value()) {
-            return Yaml.open_in(earlier.bytes.clone(), self.text.encoding.named(), &Keyring::default());
+        let (next, is_one_way) = self.next(delta)?;
+        if let Some(earlier) = self.earlier.as_ref().filter(|earlier| earlier.value == *next.value()) {
+            return open_by(self.grain, earlier.bytes.clone(), self.text.encoding.named());
         }
-        let (bytes, text) = self.text.successor(text)?;
-        check_size(bytes.len() as u64)?;
+        check_size(next.bytes.len() as u64)?;
         let earlier = match is_one_way && self.bytes.len() <= MAX_EARLIER_BYTES {
-            true => Some(Earlier { bytes: self.bytes.clone(), value: self.value.clone() }),
+            true => Some(Earlier { bytes: self.bytes.clone(), value: self.value().clone() }),
             false => self.earlier.clone(),
         };
-        Ok(Arc::new(Self { earlier, ..Self::new(bytes, text, parsed) }))
+        Ok(Arc::new(Self { earlier, ..next }))
     }
 
     fn has_tags(&self) -> bool {

@@ -2,7 +2,9 @@
 //! Its marks count characters and take in trailing comments, so the `Reader` follows the events
 //! through the text itself to learn each node's exact bytes.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
+use std::ops::{Add, Sub};
+use std::sync::Arc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
 
@@ -24,6 +26,12 @@ pub(super) struct Parsed {
     pub documents: Vec<Value>,
     pub tree: Tree,
     pub warnings: Vec<String>,
+    /// Those that the last document defines, in order.
+    pub anchors: Vec<Arc<Anchor>>,
+    /// What aliases and merges add.
+    pub expanded: Size,
+    /// Of the deepest document.
+    pub depth: usize,
 }
 
 impl Parsed {
@@ -35,20 +43,36 @@ impl Parsed {
     }
 }
 
-/// How much has been read, with aliases written out.
-#[derive(Clone, Copy, Default)]
-struct Size {
-    values: usize,
-    bytes: usize,
+/// An amount of data, with aliases written out.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Size {
+    pub values: usize,
+    pub bytes: usize,
 }
 
-struct Anchor {
-    node: NodeId,
-    value: Value,
+impl Add for Size {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { values: self.values + other.values, bytes: self.bytes + other.bytes }
+    }
+}
+
+impl Sub for Size {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self { values: self.values - other.values, bytes: self.bytes - other.bytes }
+    }
+}
+
+pub(super) struct Anchor {
+    pub name: Text,
+    pub value: Value,
     /// What it stands for as a key, if it is a scalar.
     text: Option<Text>,
-    size: Size,
-    height: usize,
+    pub size: Size,
+    pub height: usize,
 }
 
 /// Where a node is expected.
@@ -66,8 +90,10 @@ struct Reader<'a> {
     /// The end of the last token that the events have covered.
     cursor: usize,
     tree: Tree,
-    anchors: HashMap<usize, Anchor>,
-    expansion: Expansion,
+    /// By the parser's numbers, which count from 1.
+    anchors: BTreeMap<usize, (NodeId, Arc<Anchor>)>,
+    outer: &'a [Arc<Anchor>],
+    expanded: Size,
     size: Size,
     deepest: usize,
     /// The text of the scalar key that was read last.
@@ -75,14 +101,16 @@ struct Reader<'a> {
     warnings: Vec<String>,
 }
 
-pub(super) fn parse(text: &str) -> Result<Parsed, Fault> {
+/// The first anchors of `text` only stand in for `outer`, which come from text before it.
+pub(super) fn parse(text: &str, outer: &[Arc<Anchor>]) -> Result<Parsed, Fault> {
     let mut reader = Reader {
         source: Source(text),
         parser: Parser::new_from_str(text),
         cursor: 0,
         tree: Tree::default(),
-        anchors: HashMap::new(),
-        expansion: Expansion::default(),
+        anchors: BTreeMap::new(),
+        outer,
+        expanded: Size::default(),
         size: Size::default(),
         deepest: 0,
         key_text: None,
@@ -90,13 +118,20 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Fault> {
     };
     let documents = reader.stream()?;
     reader.tree.nodes.shrink_to_fit();
-    Ok(Parsed { documents, tree: reader.tree, warnings: reader.warnings })
+    let anchors = reader.anchors.into_values().skip(outer.len()).map(|(_, anchor)| anchor).collect();
+    let Reader { tree, warnings, expanded, deepest: depth, .. } = reader;
+    Ok(Parsed { documents, tree, warnings, anchors, expanded, depth })
 }
 
 impl<'a> Reader<'a> {
     fn event(&mut self) -> Result<(Event<'a>, Span), Fault> {
         let next = self.parser.next_event().unwrap_or(Ok((Event::StreamEnd, Span::default())));
         next.map_err(|error| Fault::from_parser(self.source, &error))
+    }
+
+    fn expand(&mut self, by: Size, at: usize) -> Result<(), Fault> {
+        self.expanded = self.expanded + by;
+        Expansion::default().add(self.expanded.values, self.expanded.bytes).map_err(|error| Fault::limit(error, at))
     }
 
     /// Moves past `indicator` if it is the next token.
@@ -151,7 +186,7 @@ impl<'a> Reader<'a> {
     }
 
     fn document(&mut self, has_dashes: bool) -> Result<Value, Fault> {
-        self.anchors = HashMap::new();
+        self.anchors.clear();
         self.take_document_ends();
         self.cursor = self.source.next_token(self.cursor);
         let start = self.source.line_start(self.cursor);
@@ -177,12 +212,13 @@ impl<'a> Reader<'a> {
         };
         let properties = usize::from(anchor != 0) + usize::from(tag.is_some());
         let first_token = self.source.next_token(self.cursor);
-        let mut carried_tag = None;
+        let (mut carried_tag, mut name) = (None, "");
         for _ in 0..properties {
             let start = self.source.next_token(self.cursor);
             self.cursor = self.source.name_end(start);
-            if let Some(tag) = tag.filter(|_| self.source.byte(start) == b'!') {
-                carried_tag = tags::carried(tag, self.source.slice(start..self.cursor));
+            match tag.filter(|_| self.source.byte(start) == b'!') {
+                Some(tag) => carried_tag = tags::carried(tag, self.source.slice(start..self.cursor)),
+                None => name = self.source.slice(start + 1..self.cursor),
             }
         }
         let mut body = if properties == 0 { first_token } else { self.source.next_token(self.cursor) };
@@ -218,7 +254,7 @@ impl<'a> Reader<'a> {
                 self.scalar(id, text, tag)?
             }
             Event::Alias(anchor) => {
-                key_text = self.anchors.get(anchor).and_then(|anchor| anchor.text.clone());
+                key_text = self.anchors.get(anchor).and_then(|(_, anchor)| anchor.text.clone());
                 self.alias(id, *anchor, place.depth)?
             }
             Event::SequenceStart(..) | Event::MappingStart(..) => self.container(id, place.depth + 1)?,
@@ -233,11 +269,10 @@ impl<'a> Reader<'a> {
         };
         self.close_node(id, aliases_before);
         if anchor != 0 {
-            let size =
-                Size { values: self.size.values - size_before.values, bytes: self.size.bytes - size_before.bytes };
-            let height = self.deepest - place.depth;
-            self.anchors
-                .insert(anchor, Anchor { node: id, value: value.clone(), text: key_text.clone(), size, height });
+            let (size, height) = (self.size - size_before, self.deepest - place.depth);
+            let own =
+                || Arc::new(Anchor { name: name.into(), value: value.clone(), text: key_text.clone(), size, height });
+            self.anchors.insert(anchor, (id, self.outer.get(anchor - 1).cloned().unwrap_or_else(own)));
         }
         self.deepest = self.deepest.max(deepest_before);
         self.key_text = key_text;
@@ -262,17 +297,17 @@ impl<'a> Reader<'a> {
     fn alias(&mut self, id: NodeId, anchor: usize, depth: usize) -> Result<Value, Fault> {
         let at = self.tree.nodes[id].body();
         self.cursor = self.source.name_end(at);
-        let Some(anchor) = self.anchors.get(&anchor) else {
+        let Some((target, anchor)) = self.anchors.get(&anchor).cloned() else {
             let cause =
                 "this alias is inside its own anchor, or its anchor is in another document; write the value out";
             return Err(Fault::syntax(Error::invalid(cause), at));
         };
         self.deepest = depth + anchor.height;
-        let allowed = self.expansion.add(anchor.size.values, anchor.size.bytes).and(check_depth(self.deepest));
-        allowed.map_err(|error| Fault::limit(error, at))?;
-        self.size = Size { values: self.size.values + anchor.size.values, bytes: self.size.bytes + anchor.size.bytes };
-        self.tree.targets.insert(id, anchor.node);
-        self.tree.nodes[anchor.node].aliased = true;
+        self.expand(anchor.size, at)?;
+        check_depth(self.deepest).map_err(|error| Fault::limit(error, at))?;
+        self.size = self.size + anchor.size;
+        self.tree.targets.insert(id, target);
+        self.tree.nodes[target].aliased = true;
         Ok(anchor.value.clone())
     }
 
@@ -334,7 +369,7 @@ impl<'a> Reader<'a> {
     /// A map or list that is a key goes by its own text, on one line.
     fn container_key(&mut self, key: Node) -> Result<Text, Fault> {
         let text = self.source.slice(key.body()..key.end());
-        self.expansion.add(0, text.len()).map_err(|error| Fault::limit(error, key.body()))?;
+        self.expand(Size { values: 0, bytes: text.len() }, key.body())?;
         Ok(text.split_ascii_whitespace().collect::<Vec<&str>>().join(" ").into())
     }
 
@@ -365,7 +400,7 @@ impl<'a> Reader<'a> {
             .zip(&entries)
             .any(|((_, value), entry)| entry.role == Role::Merge && self.tree.nodes[value].kind != Kind::Alias)
         {
-            self.expansion.add(map.len(), 0).map_err(|error| Fault::limit(error, self.tree.nodes[id].body()))?;
+            self.expand(Size { values: map.len(), bytes: 0 }, self.tree.nodes[id].body())?;
         }
         self.tree.irregular.insert(id, entries);
         Ok(map)

@@ -36,7 +36,7 @@ pub(super) enum Kind {
 }
 
 /// A map's children are its keys and values in turn. Offsets fit 32 bits as `MAX_BYTES` does.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(super) struct Node {
     /// For a key or an item, where its entry starts; for a value, just after its colon.
     pub lead: u32,

@@ -34,7 +34,6 @@ mod maps;
 mod neighbours;
 mod plan;
 mod replace;
-mod reread;
 mod retag;
 mod splice;
 mod walk;
@@ -43,6 +42,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use self::editor::Editor;
+pub(super) use self::neighbours::REACH;
 use self::splice::Spliced;
 use super::lenient;
 use super::read::Parsed;
@@ -57,34 +57,31 @@ use crate::value::{Delta, Value};
 const MAX_ATTEMPTS: usize = 8;
 
 pub(super) struct Edited {
-    pub text: String,
-    /// Its warnings include the nodes that were rewritten.
+    pub spliced: Spliced,
     pub parsed: Parsed,
+    /// Which nodes were rewritten, and why.
+    pub notes: Vec<String>,
     /// Whether the opposite change would not bring the old text back.
     pub is_one_way: bool,
 }
 
-pub(super) fn apply(old: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Result<Edited> {
+/// `old` is the text of `file` or an excerpt of it, where a list's items are numbered as in the file.
+pub(super) fn apply(old: &str, file: &DecodedText, tree: &Tree, value: &Value, delta: &Delta) -> Result<Edited> {
     // Whole lines are simpler to edit, so a missing final newline is lent and then taken back.
-    let is_unterminated = old.as_str().bytes().last().is_some_and(|last| !is_break(last));
-    let lines: Cow<str> =
-        if is_unterminated { [old.as_str(), old.newline()].concat().into() } else { old.as_str().into() };
+    let is_unterminated = old.bytes().last().is_some_and(|last| !is_break(last));
+    let lines: Cow<str> = if is_unterminated { [old, file.newline()].concat().into() } else { old.into() };
     let mut rewrite = BTreeSet::new();
     for attempt in 1.. {
         let mut editor = Editor::new(Source(&lines), tree, &rewrite, is_unterminated);
-        let expected = editor.file(value, delta, old.encoding)?;
+        let expected = editor.file(value, delta, file.encoding)?;
         let Editor { splices, notes, is_one_way, .. } = editor;
-        let mut spliced = Spliced::new(&lines, splices, old.newline());
-        if is_unterminated && spliced.text.ends_with(old.newline()) {
-            spliced.text.truncate(spliced.text.len() - old.newline().len());
+        let mut spliced = Spliced::new(&lines, splices, file.newline());
+        if is_unterminated && spliced.text.ends_with(file.newline()) {
+            spliced.text.truncate(spliced.text.len() - file.newline().len());
         }
         check_size(spliced.text.len() as u64)?;
-        let parsed = reread::reread(Source(&lines), tree, value, &spliced);
-        let suspects = match parsed.map_or_else(|| lenient::parse(&spliced.text), Ok) {
-            Ok(mut parsed) if parsed.value() == expected => {
-                parsed.warnings.extend(notes);
-                return Ok(Edited { text: spliced.text, parsed, is_one_way });
-            }
+        let suspects = match lenient::parse(&spliced.text) {
+            Ok(parsed) if parsed.value() == expected => return Ok(Edited { spliced, parsed, notes, is_one_way }),
             Ok(parsed) => misread(&parsed, &expected).into_iter().map(|at| spliced.node_at(at, tree)).collect(),
             Err(fault) if fault.is_limit => return Err(fault.cause()),
             Err(fault) => vec![spliced.last_change_before(fault.at)],

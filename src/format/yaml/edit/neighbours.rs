@@ -13,7 +13,7 @@ use crate::format::yaml::write::Style;
 use crate::value::Value;
 
 /// How many entries to look through for a string whose quoting to copy.
-const REACH: usize = 6;
+pub(in crate::format::yaml) const REACH: usize = 6;
 
 pub(super) fn quoting_of(kind: Kind) -> Quoting {
     match kind {

@@ -18,18 +18,19 @@ pub(super) struct Splice {
 
 struct Change {
     new: Range<usize>,
-    old_end: usize,
+    /// To the end of all that has been replaced so far.
+    old: Range<usize>,
     owner: NodeId,
 }
 
-pub(super) struct Spliced {
+pub(in crate::format::yaml) struct Spliced {
     pub text: String,
     changes: Vec<Change>,
 }
 
 impl Spliced {
     /// Insertions at one place and in one section keep their order. Removals may overlap.
-    pub fn new(old: &str, mut splices: Vec<Splice>, newline: &str) -> Self {
+    pub(super) fn new(old: &str, mut splices: Vec<Splice>, newline: &str) -> Self {
         splices.sort_by_key(|splice| (splice.range.start, splice.range.end, splice.section));
         let mut text = String::with_capacity(old.len() + splices.iter().map(|splice| splice.text.len()).sum::<usize>());
         let mut changes = Vec::with_capacity(splices.len());
@@ -43,16 +44,18 @@ impl Spliced {
             copied = copied.max(splice.range.end);
             let start = text.len();
             text.push_str(&splice.text.replace('\n', newline));
-            changes.push(Change { new: start..text.len(), old_end: copied, owner: splice.owner });
+            changes.push(Change { new: start..text.len(), old: splice.range.start..copied, owner: splice.owner });
         }
         text.push_str(Source(old).slice(copied..old.len()));
         Self { text, changes }
     }
 
-    /// The old text from the first change to the last, and how much longer it has become.
-    pub fn extent(&self) -> Option<(Range<usize>, isize)> {
-        let (first, last) = self.changes.first().zip(self.changes.last())?;
-        Some((first.new.start..last.old_end, last.new.end as isize - last.old_end as isize))
+    /// Where the place `at` of the old text is now; `None` if a splice covers or touches it.
+    pub fn untouched_place(&self, at: usize) -> Option<usize> {
+        match self.changes[..self.changes.partition_point(|change| change.old.start <= at)].last() {
+            Some(change) => (change.old.end < at).then(|| change.new.end + at - change.old.end),
+            None => Some(at),
+        }
     }
 
     fn change_before(&self, at: usize) -> Option<&Change> {
@@ -66,7 +69,7 @@ impl Spliced {
     pub fn node_at(&self, at: usize, old: &Tree) -> NodeId {
         let at = match self.change_before(at) {
             Some(change) if at < change.new.end => return change.owner,
-            Some(change) => change.old_end + at - change.new.end,
+            Some(change) => change.old.end + at - change.new.end,
             None => at,
         };
         old.nodes.partition_point(|node| node.start() <= at).saturating_sub(1)

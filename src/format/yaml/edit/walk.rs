@@ -180,18 +180,22 @@ impl Editor<'_> {
         let inside = self.site_inside(id, site);
         let (mut plan, mut items) = (Plan::default(), Vec::with_capacity(old.len()));
         let mut changes = changes.iter().peekable();
-        let mut children = self.tree.children(id).zip(old.iter());
+        let mut children = self.tree.children(id).zip(old.numbered()).peekable();
+        let mut end = 0;
         for at in 0.. {
+            // In an excerpt, the changes count items that are not there.
+            let number = children.peek().map_or(end, |(_, (number, _))| *number as usize);
+            end = number + 1;
             while let Some(ListChange::Insert { value, .. }) =
-                changes.next_if(|change| matches!(change, ListChange::Insert { before, .. } if *before == at))
+                changes.next_if(|change| matches!(change, ListChange::Insert { before, .. } if *before == number))
             {
                 let value = as_stored(value);
                 items.push(value.clone());
                 plan.additions.push(Addition { before: at, key: None, value });
             }
-            let Some((child, item)) = children.next() else { break };
+            let Some((child, (_, item))) = children.next() else { break };
             let change = changes.next_if(
-                |change| matches!(change, ListChange::Edit { index, .. } | ListChange::Remove { index } if *index == at),
+                |change| matches!(change, ListChange::Edit { index, .. } | ListChange::Remove { index } if *index == number),
             );
             let is_removed = matches!(change, Some(ListChange::Remove { .. }));
             plan.members.push(Member { key: None, value: child, is_removed });
@@ -203,7 +207,7 @@ impl Editor<'_> {
                 self.section = 2 * at + 1;
             }
             let delta = if let Some(ListChange::Edit { delta, .. }) = change { Some(delta) } else { None };
-            let new = self.visit_child(Step::Item(at as u64), child, item, delta, inside)?;
+            let new = self.visit_child(Step::Item(number as u64), child, item, delta, inside)?;
             items.push(new.unwrap_or_else(|| item.clone()));
         }
         if changes.next().is_some() {
