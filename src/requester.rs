@@ -21,7 +21,8 @@ const PASSING_SIGNALS: [i32; 10] = [
 ];
 
 thread_local! {
-    static CURRENT: Cell<Option<Requester>> = const { Cell::new(None) };
+    /// With whether it is waiting for our answer.
+    static CURRENT: Cell<Option<(Requester, bool)>> = const { Cell::new(None) };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +58,7 @@ impl Author {
 
 /// Puts back the thread's earlier requester when dropped.
 #[must_use]
-pub struct Scope(Option<Requester>, std::marker::PhantomData<*const ()>);
+pub struct Scope(Option<(Requester, bool)>, std::marker::PhantomData<*const ()>);
 
 impl Drop for Scope {
     fn drop(&mut self) {
@@ -68,12 +69,17 @@ impl Drop for Scope {
 impl Requester {
     /// `None` in background work.
     pub fn current() -> Option<Self> {
-        CURRENT.get()
+        CURRENT.get().map(|(requester, _)| requester)
     }
 
     /// Makes this the current thread's requester while the result lives.
     pub fn enter(self) -> Scope {
-        Scope(CURRENT.replace(Some(self)), std::marker::PhantomData)
+        Scope(CURRENT.replace(Some((self, true))), std::marker::PhantomData)
+    }
+
+    /// As `enter`, for work that goes on after the process's call has returned, and that no signal ends.
+    pub fn enter_after_return(self) -> Scope {
+        Scope(CURRENT.replace(Some((self, false))), std::marker::PhantomData)
     }
 
     /// Whether a signal waits for our answer. It reads `/proc`, and is false for a hidden process.
@@ -86,7 +92,7 @@ impl Requester {
 /// Fails with EINTR if the current requester has a signal pending. Long waits call it every few
 /// milliseconds, since the kernel lets nobody, not even SIGKILL, end a request that we have read.
 pub fn check_interrupted() -> Result<()> {
-    if Requester::current().is_some_and(Requester::has_signal_pending) {
+    if CURRENT.get().is_some_and(|(requester, is_waiting)| is_waiting && requester.has_signal_pending()) {
         return Err(Error::new(ErrorKind::Os(libc::EINTR), "a signal ended the wait, and nothing was changed"));
     }
     Ok(())

@@ -25,7 +25,7 @@ use crate::store::Store;
 use crate::store::archive::Retention;
 use crate::store::etcd_flags::{self, EtcdOptions};
 use crate::store::local::LocalStore;
-use crate::vfs::{Options, Vfs};
+use crate::vfs::{Mkdir, Options, Proc, Vfs};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -57,6 +57,9 @@ pub struct MountArgs {
     /// The format of hashes made with mkdir, such as yaml or json.gz
     #[arg(long, default_value = "json", value_parser = Codec::parse_extension)]
     format: Codec,
+    /// What mkdir makes in a folder
+    #[arg(long, value_name = "WHAT", default_value = "hash", value_parser = mkdir_kinds())]
+    mkdir: Mkdir,
     /// The mode of new hashes, in octal [default: by the creator's umask]
     #[arg(long, value_parser = parse_mode)]
     mode: Option<u32>,
@@ -104,6 +107,14 @@ fn commit_modes() -> impl TypedValueParser<Value = CommitMode> {
         "manual" => CommitMode::Manual,
         _ => CommitMode::Auto,
     })
+}
+
+fn mkdir_kinds() -> impl TypedValueParser<Value = Mkdir> {
+    let kinds = [
+        PossibleValue::new("hash").help("An empty hash, in the --format"),
+        PossibleValue::new("folder").help("A folder of the store; make a hash by writing its file"),
+    ];
+    PossibleValuesParser::new(kinds).map(|name| if name == "folder" { Mkdir::Folder } else { Mkdir::Hash })
 }
 
 fn parse_mode(text: &str) -> std::result::Result<u32, &'static str> {
@@ -176,8 +187,11 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     let mut options = vfs_options(args)?;
     let store = open_store(args, &mount_point, &mut options, &mut made)?;
     made.make(&mount_point)?;
-    let vfs = Vfs::start(store, options)?;
-    let session = fuse::mount(&vfs, &mount_point, MountFlags { allow_other: args.allow_other, no_exec: args.noexec })?;
+    let proc = Proc::start();
+    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let vfs = Vfs::start(store, options, proc.caller(std::process::id(), uid, gid))?;
+    let session =
+        fuse::mount(&vfs, proc, &mount_point, MountFlags { allow_other: args.allow_other, no_exec: args.noexec })?;
     made.0.clear();
     let own = mount_table::holding(&mount_point)?;
 
@@ -196,12 +210,15 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     }
     log::info!("serving {} at {}", vfs.location(), mount_point.display());
 
-    let served = match endings.recv() {
+    let ending = endings.recv();
+    let is_unmounted = matches!(ending, Ok(Ending::Unmounted(Ok(()))));
+    let served = match ending {
         Ok(Ending::Unmounted(outcome)) => outcome,
         _ => detach(own.as_ref()).map(|()| drop(endings.recv_timeout(LAST_REQUESTS_TIME))),
     };
-    let closed =
-        vfs.close().map_err(|error| error.with_advice("the next mount of this store commits what its journal holds"));
+    let closed = vfs
+        .close(is_unmounted)
+        .map_err(|error| error.with_advice("the next mount of this store commits what its journal holds"));
     closed.and(served).inspect_err(|error| {
         if !args.foreground {
             log::error!("{error}");
@@ -232,6 +249,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
             history: Retention::default(),
         },
         only: None,
+        mkdir: args.mkdir,
         new_format: args.format.clone(),
         new_mode: args.mode,
         exact: args.exact,
@@ -251,6 +269,12 @@ fn free_mount_point(given: &Path) -> Result<PathBuf> {
     }
     if point.exists() && !point.is_dir() {
         return Err(Error::new(ErrorKind::NotDirectory, "is not a folder; give a folder to mount on").in_file(given));
+    }
+    // In another mount of ours, `mkdir` would make a key or a hash, and those have the attribute.
+    let is_in_ours = mount_table::holding(&point)?.is_some_and(|mounted| mounted.kind == fuse::FILESYSTEM_TYPE);
+    if is_in_ours && (!point.exists() || rustix::fs::getxattr_query(&point, "user.type").is_ok()) {
+        let cause = "is or would be a directory of a hash in another persistfs mount; mount on a real folder";
+        return Err(Error::new(ErrorKind::NotPermitted, cause).in_file(given));
     }
     Ok(point)
 }

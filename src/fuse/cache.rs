@@ -39,6 +39,10 @@ impl KernelCache for Invalidator {
         let _ = self.notifier.inval_inode(INodeNo(inode), -1, 0);
     }
 
+    fn drop_pages(&self, inode: Ino) {
+        let _ = self.notifier.inval_inode(INodeNo(inode), 0, 0);
+    }
+
     fn drop_names(&self, names: Vec<(Ino, OsString)>) {
         self.start_dropping(names);
     }

@@ -1,9 +1,12 @@
 //! The kernel's side. `session` mounts and unmounts, `requests` translates each request into a call
-//! on `Vfs` and `replies` its result, `listeners` picks the thread for it, and `cache` carries
-//! `Vfs`'s invalidations back.
+//! on `Vfs` and `replies` its result, `dispatch` gives it its turn (`arrivals`) and its thread
+//! (`listeners`), and `cache` carries `Vfs`'s invalidations back.
 
+mod arrivals;
 mod cache;
+mod dispatch;
 mod listeners;
+mod lock_requests;
 mod replies;
 mod requests;
 mod session;

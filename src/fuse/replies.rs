@@ -1,13 +1,14 @@
 //! `Vfs`'s results in fuser's types.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr,
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyXattr,
 };
 
 use crate::error::{Error, Result};
-use crate::vfs::{Attr, Entry, Kind, Opened};
+use crate::vfs::{Attr, Entry, Ino, Kind, Opened, Proc};
 
 /// We say when something changes, so this only bounds the harm of a lost event.
 const CACHE_TIME: Duration = Duration::from_secs(300);
@@ -35,12 +36,14 @@ pub fn file_type(kind: Kind) -> FileType {
     }
 }
 
-pub fn file_attr(number: u64, attr: &Attr) -> FileAttr {
+/// `number` is what `stat` shows, and `inode` what the access time is marked with.
+fn file_attr(number: u64, inode: Ino, attr: &Attr) -> FileAttr {
+    let seconds = attr.modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     FileAttr {
         ino: INodeNo(number),
         size: attr.size,
         blocks: attr.size.div_ceil(512),
-        atime: attr.modified,
+        atime: UNIX_EPOCH + Duration::new(seconds, Proc::mark_of(inode)),
         mtime: attr.modified,
         ctime: attr.modified,
         crtime: attr.modified,
@@ -55,7 +58,7 @@ pub fn file_attr(number: u64, attr: &Attr) -> FileAttr {
     }
 }
 
-pub fn open_flags(opened: &Opened) -> FopenFlags {
+fn open_flags(opened: &Opened) -> FopenFlags {
     let mut flags = FopenFlags::empty();
     flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.bypasses_cache);
     flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_cache);
@@ -76,7 +79,7 @@ pub fn send_entry(reply: ReplyEntry, outcome: Result<Entry>) {
             reply.entry_with_ttls(
                 time_to_live(attr.is_cacheable),
                 time_to_live(is_name_cacheable),
-                &file_attr(inode, &attr),
+                &file_attr(inode, inode, &attr),
                 Generation(0),
             );
         }
@@ -84,9 +87,26 @@ pub fn send_entry(reply: ReplyEntry, outcome: Result<Entry>) {
     }
 }
 
-pub fn send_attr(reply: ReplyAttr, outcome: Result<Attr>) {
+pub fn send_attr(reply: ReplyAttr, inode: Ino, outcome: Result<Attr>) {
     match outcome {
-        Ok(attr) => reply.attr(time_to_live(attr.is_cacheable), &file_attr(attr.serial, &attr)),
+        Ok(attr) => reply.attr(time_to_live(attr.is_cacheable), &file_attr(attr.serial, inode, &attr)),
+        Err(error) => reply.error(errno(&error)),
+    }
+}
+
+pub fn send_opened(reply: ReplyOpen, outcome: Result<Opened>) {
+    match outcome {
+        Ok(opened) => reply.opened(FileHandle(opened.handle), open_flags(&opened)),
+        Err(error) => reply.error(errno(&error)),
+    }
+}
+
+pub fn send_created(reply: ReplyCreate, outcome: Result<(Entry, Opened)>) {
+    match outcome {
+        Ok((Entry { inode, attr, .. }, opened)) => {
+            let (attr, handle) = (file_attr(inode, inode, &attr), FileHandle(opened.handle));
+            reply.created(&Duration::ZERO, &attr, Generation(0), handle, open_flags(&opened));
+        }
         Err(error) => reply.error(errno(&error)),
     }
 }

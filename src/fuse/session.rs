@@ -10,10 +10,11 @@ use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::UnmountFlags;
 
 use super::cache::Invalidator;
+use super::dispatch::Dispatcher;
 use super::listeners::{self, Listeners};
 use super::requests::Requests;
 use crate::error::{Error, ErrorKind, InFile, Result};
-use crate::vfs::Vfs;
+use crate::vfs::{Proc, Vfs};
 
 /// As `findmnt` shows it.
 pub const FILESYSTEM_TYPE: &str = "fuse.persistfs";
@@ -30,7 +31,7 @@ pub struct MountFlags {
 pub struct Session(fuser::Session<Requests>);
 
 /// Mounts. Requests wait until `Session::serve` is called.
-pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Session> {
+pub fn mount(vfs: &Arc<Vfs>, proc: &'static Proc, mount_point: &Path, flags: MountFlags) -> Result<Session> {
     check_device().in_file(mount_point)?;
     let mut config = Config::default();
     config.n_threads = Some(listeners::COUNT);
@@ -45,8 +46,10 @@ pub fn mount(vfs: &Arc<Vfs>, mount_point: &Path, flags: MountFlags) -> Result<Se
         if flags.no_exec { MountOption::NoExec } else { MountOption::Exec },
     ];
     let listeners = Arc::new(Listeners::new());
-    let session = fuser::Session::new(Requests::new(vfs.clone(), listeners.clone()), mount_point, &config)
+    let dispatcher = Dispatcher { vfs: vfs.clone(), listeners: listeners.clone(), arrivals: Arc::default(), proc };
+    let session = fuser::Session::new(Requests::new(dispatcher), mount_point, &config)
         .map_err(|error| explain(&error).in_file(mount_point))?;
+    proc.attach(mount_point);
     listeners.attach(session.as_fd().try_clone_to_owned()?);
     vfs.attach(Box::new(Invalidator::new(session.notifier())));
     Ok(Session(session))

@@ -3,7 +3,7 @@
 //! learns of changes as an `Observer`. Nothing here knows of inodes.
 //!
 //! Each file builds only on those before it: `state`, `recording`, `load`, `guard`, `commit`, `edit`,
-//! `view`, `hashes`, `history`.
+//! `revival`, `view`, `hashes`, `history`.
 //!
 //! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, the archive's
 //! lock, `state`. Readers need only `state`, which is never held across I/O.
@@ -19,6 +19,7 @@ mod load;
 mod queue;
 mod recording;
 mod reports;
+mod revival;
 mod settings;
 mod short_lists;
 mod state;
@@ -32,6 +33,7 @@ pub(crate) use journal::journaled_file;
 pub use journal::record_file;
 pub use journal::replay_journal;
 pub use reports::{Report, Reports};
+pub use revival::EarlierText;
 pub use settings::{CommitMode, Settings};
 pub use state::{Cursor, Hash, Observer, Summary};
 pub use touched::Touched;

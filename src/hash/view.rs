@@ -115,6 +115,14 @@ impl Hash {
         Ok(())
     }
 
+    /// As `save_view`, for text that goes after whatever the view shows by now.
+    pub fn append_to_view(&self, basis: &mut ViewBasis, codec: &Codec, appended: &[u8]) -> Result<()> {
+        let (_turn, path) = (self.appending.lock(), basis.cursor.path()?);
+        *basis = self.view_basis(&path);
+        let text = [&self.view(&path, codec)?.bytes, appended].concat();
+        self.save_view(basis, codec, text.into())
+    }
+
     fn apply_save(&self, basis: &ViewBasis, codec: &Codec, text: Bytes) -> Result<Value> {
         self.check_writable()?;
         if text.is_empty() {

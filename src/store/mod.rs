@@ -136,6 +136,16 @@ pub trait Store: Send + Sync {
         Err(ErrorKind::Unsupported.into())
     }
 
+    /// Whether `lock` would have to wait just now, as far as that can be told at little cost.
+    fn is_locked(&self, _path: &Path) -> bool {
+        false
+    }
+
+    /// Removes the lock file of `path`, if there is such a thing. The caller has a `Hold` on it.
+    fn remove_lock(&self, _path: &Path) -> Result<()> {
+        Ok(())
+    }
+
     /// Replaces a file atomically and durably. `None` is a conflict: the file is not what was
     /// expected, and nothing was changed.
     fn replace(
@@ -159,6 +169,11 @@ pub trait Store: Send + Sync {
 
     /// False on a conflict.
     fn remove(&self, path: &Path, expected: Revision) -> Result<bool>;
+
+    /// Where folders are only prefixes, an empty one lasts as long as the mount.
+    fn make_folder(&self, _path: &Path, _mode: u32) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
 
     /// Removes a folder if it is empty.
     fn remove_folder(&self, path: &Path) -> Result<()>;

@@ -69,6 +69,7 @@ fn every_flag_is_an_option_and_is_in_the_manual() {
             "read-only" | "foreground" | "exact" | "allow-other" | "poll" | "noexec" => "",
             "commit" => "=close",
             "format" => "=yaml",
+            "mkdir" => "=folder",
             "schema" => "=app=rules.json",
             "lock-timeout" | "etcd-timeout" => "=1s",
             _ => "=600",

@@ -38,6 +38,13 @@ impl Format for Json {
         &["json"]
     }
 
+    /// Only a map or list says where it ends.
+    fn complete_length(&self, text: &[u8]) -> Option<usize> {
+        let mut values = serde_json::Deserializer::from_slice(text).into_iter::<serde::de::IgnoredAny>();
+        let is_container = matches!(text.trim_ascii_start().first(), Some(b'{' | b'['));
+        (is_container && values.next()?.is_ok()).then(|| values.byte_offset())
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         self.open_in(bytes, None, keyring)
     }

@@ -1,4 +1,4 @@
-//! `Emptied`: folders whose last file this mount took away. In etcd they are gone, but here they
+//! `Emptied`: folders that this mount made, or whose last file it took away. etcd has none, but here they
 //! stay until they are removed, as `rm -r` and a shell that is in one expect.
 
 use std::collections::HashMap;
@@ -20,6 +20,10 @@ impl Emptied {
         let outcome = taking_away();
         folders().for_each(|(folder, _)| _ = self.0.lock().remove(folder));
         outcome
+    }
+
+    pub fn add(&self, folder: &Path, meta: Meta) {
+        self.0.lock().insert(folder.to_owned(), meta);
     }
 
     pub fn stat(&self, folder: &Path) -> Option<Meta> {

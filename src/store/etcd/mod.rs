@@ -229,6 +229,13 @@ impl Store for EtcdStore {
         Ok(self.emptied.across(&self.replica.mirror, path, || self.commit(plan, path)).in_file(path)?.is_some())
     }
 
+    fn make_folder(&self, path: &Path, _: u32) -> Result<()> {
+        self.stat(path)?.is_none().then_some(()).ok_or(ErrorKind::Exists)?;
+        let parent = self.stat(path.parent().unwrap_or(path))?.ok_or(ErrorKind::NotFound)?;
+        self.emptied.add(path, parent);
+        Ok(())
+    }
+
     fn remove_folder(&self, path: &Path) -> Result<()> {
         self.list(path)?.is_empty().then_some(()).ok_or(ErrorKind::NotEmpty)?;
         self.emptied.forget(path);

@@ -27,16 +27,25 @@ pub fn is_bare_lock(size: u64) -> bool {
     size == 0 || size == MARK.len() as u64
 }
 
-pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
+/// Whether a `.lock` file that holds `text` was made by a commit. On a full disk the mark is a hole.
+pub fn is_own_lock(text: &[u8]) -> bool {
+    text == MARK || text == [0; MARK.len()]
+}
+
+pub(super) fn path_of(guarded: &Path) -> PathBuf {
     let mut path = guarded.as_os_str().to_owned();
     path.push(".lock");
-    let path = PathBuf::from(path);
+    path.into()
+}
+
+pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
+    let path = path_of(guarded);
     let started = Instant::now();
     let mut held: Option<File> = None;
     loop {
         // A lock that was left behind in a replaced store is no longer worth waiting for.
         let kept = held.take().filter(|file| is_named(file, &path).unwrap_or(false));
-        let opened = kept.map_or_else(|| open_or_create(&path, guarded), |file| Ok(Some(file)));
+        let opened = kept.map_or_else(|| open_or_create(&path, guarded, MARK), |file| Ok(Some(file)));
         let Some(file) = opened? else { continue };
         match file.try_lock() {
             Ok(()) if is_named(&file, &path)? => return Ok(FileLock { path, file }),
@@ -61,13 +70,13 @@ pub(super) fn is_named(file: &File, path: &Path) -> io::Result<bool> {
 }
 
 /// `None` if the file went away between the two attempts.
-fn open_or_create(path: &Path, guarded: &Path) -> io::Result<Option<File>> {
+pub(super) fn open_or_create(path: &Path, guarded: &Path, mark: &[u8]) -> io::Result<Option<File>> {
     match File::options().read(true).write(true).create_new(true).mode(0o644).open(path) {
         Ok(mut file) => {
             // Whoever may write the file must be able to open its lock. Neither step is vital.
             let _ = guarded.metadata().and_then(|metadata| give_access(&file, meta_of(guarded, &metadata).access));
-            if file.write_all(MARK).is_err() {
-                let _ = file.set_len(MARK.len() as u64);
+            if file.write_all(mark).is_err() {
+                let _ = file.set_len(mark.len() as u64);
             }
             Ok(Some(file))
         }
@@ -82,10 +91,8 @@ impl Drop for FileLock {
     fn drop(&mut self) {
         let mut content = [0; MARK.len() + 1];
         let length = self.file.read_at(&mut content, 0).unwrap_or(0);
-        // On a full disk the mark is a hole of the same length.
-        let is_ours = length == MARK.len() && (content.starts_with(MARK) || content.iter().all(|byte| *byte == 0));
         // If the store was replaced meanwhile, the name may lead to a lock that someone else holds.
-        if is_ours && is_named(&self.file, &self.path).unwrap_or(false) {
+        if is_own_lock(&content[..length]) && is_named(&self.file, &self.path).unwrap_or(false) {
             let _ = fs::remove_file(&self.path);
         }
     }

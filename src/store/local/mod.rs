@@ -1,7 +1,9 @@
 //! `LocalStore`: a folder on this machine. `replace` has the commit protocol, `lock` the
-//! `FILE.lock` protocol, `watch` the change reports, and `workspace` our own `.persistfs` folder.
+//! `FILE.lock` protocol, `holds` the locks taken for programs, `watch` the change reports, and
+//! `workspace` our own `.persistfs` folder.
 
 mod archive;
+mod holds;
 mod listener;
 mod lock;
 mod metadata;
@@ -19,13 +21,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-pub use lock::is_bare_lock;
+pub use lock::{is_bare_lock, is_own_lock};
 pub use metadata::meta_of;
 pub use replace::sync_parent;
 pub use workspace::is_own_name;
 
 use super::archive::{Archive, Retention};
-use super::{Access, Entry, EntryKind, EventSink, Expected, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
+use super::{Access, Entry, EntryKind, EventSink, Expected, Hold, Lock, Meta, ReplaceHooks, Revision, Store, Stored};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::limits;
 use archive::LocalArchive;
@@ -34,24 +36,34 @@ use watch::Watcher;
 
 /// A file this small is compared by content too, since timestamps can be too coarse to tell.
 const COMPARE_CONTENT_BYTES: usize = 1 << 20;
+/// How often a commit that waits for a lock looks whether a program has taken it through the mount.
+const HOLD_CHECK_TIME: Duration = Duration::from_millis(50);
 
 pub struct LocalStore {
     root: PathBuf,
     read_only: bool,
     watcher: Arc<Watcher>,
+    holds: holds::Holds,
 }
 
 impl LocalStore {
     /// The store is whatever `root` leads to at each moment, through any symlinks.
     /// With `poll`, changes are found by looking rather than through inotify.
     pub fn new(root: PathBuf, read_only: bool, poll: bool) -> Self {
-        Self { watcher: Watcher::new(root.clone(), poll), root, read_only }
+        Self { watcher: Watcher::new(root.clone(), poll), root, read_only, holds: holds::Holds::default() }
     }
 
     /// The file itself, wherever symlinks lead.
     fn real_path(&self, path: &Path) -> io::Result<PathBuf> {
         let full = self.root.join(path);
         if full.is_symlink() { full.canonicalize() } else { Ok(full) }
+    }
+
+    /// Other programs lock beside whichever name they know the file by.
+    fn names_of(&self, path: &Path) -> Vec<PathBuf> {
+        let named = self.root.join(path);
+        let real = self.real_path(path).ok().filter(|real| *real != named);
+        [named].into_iter().chain(real).collect()
     }
 
     /// A symlink must not let in users whom a folder on the way to its target keeps out.
@@ -182,21 +194,38 @@ impl Store for LocalStore {
     }
 
     fn lock(&self, path: &Path, timeout: Duration) -> Result<Lock> {
-        // Other programs lock beside whichever name they know the file by.
         let started = Instant::now();
-        let acquire = |file: &Path| lock::acquire(file, timeout.saturating_sub(started.elapsed()));
         let attempt = || -> Result<Lock> {
-            let (named, real) = (self.root.join(path), self.real_path(path).ok());
-            let beside_name = acquire(&named)?;
-            let beside_target = real.filter(|real| *real != named).map(|real| acquire(&real));
-            Ok(Box::new((beside_target.transpose()?, beside_name)))
-        };
-        match attempt() {
-            Err(error) if error.kind() == ErrorKind::NotFound && self.watcher.root.wait_out_replacement() => {
-                self.explained(path, attempt())
+            if let Some(held) = self.holds.share(path) {
+                return Ok(Box::new(held));
             }
-            locked => self.explained(path, locked),
+            let patience = || timeout.saturating_sub(started.elapsed()).min(HOLD_CHECK_TIME);
+            let locks: Result<Vec<_>> =
+                self.names_of(path).iter().map(|file| lock::acquire(file, patience())).collect();
+            Ok(Box::new(locks?))
+        };
+        loop {
+            match attempt() {
+                Err(error) if error.kind() == ErrorKind::Locked && started.elapsed() < timeout => {}
+                Err(error) if error.kind() == ErrorKind::NotFound && self.watcher.root.wait_out_replacement() => {
+                    return self.explained(path, attempt());
+                }
+                locked => return self.explained(path, locked),
+            }
         }
+    }
+
+    fn try_hold(&self, path: &Path, is_shared: bool) -> Result<Option<Hold>> {
+        let held = self.holds.try_hold(path, &self.names_of(path), is_shared).in_file(path)?;
+        Ok(held.map(|held| Box::new(held) as Hold))
+    }
+
+    fn is_locked(&self, path: &Path) -> bool {
+        self.holds.share(path).is_none() && self.names_of(path).iter().any(|name| holds::is_taken(name))
+    }
+
+    fn remove_lock(&self, path: &Path) -> Result<()> {
+        self.names_of(path).iter().try_for_each(|name| holds::remove(name)).in_file(path)
     }
 
     fn replace(
@@ -233,6 +262,14 @@ impl Store for LocalStore {
         self.explained(path, fs::remove_file(&full).map_err(Error::from))?;
         sync_parent(&full).in_file(path)?;
         Ok(true)
+    }
+
+    fn make_folder(&self, path: &Path, mode: u32) -> Result<()> {
+        let full = self.root.join(path);
+        fs::create_dir(&full).in_file(path)?;
+        // Our own umask has no say, but a folder passes its set-group-id bit on.
+        let inherited = full.metadata().in_file(path)?.permissions().mode() & 0o2000;
+        fs::set_permissions(&full, fs::Permissions::from_mode(mode | inherited)).in_file(path)
     }
 
     fn remove_folder(&self, path: &Path) -> Result<()> {

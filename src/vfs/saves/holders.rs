@@ -1,0 +1,176 @@
+//! `Holders`: tells the last close of a file from the others.
+//!
+//! **The problem.** Any process that inherited a descriptor may still write, also one that has left
+//! the opener's tree with `setsid` or a double fork, and processes come and go while we look.
+//!
+//! **The approach.** The suspects are the closer, the opener, those that wrote, and every process
+//! that has started since the open. The search goes on until a round finds no new one, because a
+//! suspect may fork and then close. Whatever cannot be seen makes the verdict `Unknown`.
+//!
+//! **Invariant.** `Last` is given only if each suspect was seen not to hold the file, or cannot
+//! descend from the opener. A descriptor in flight over a socket is in nobody's table, and `progress`
+//! deals with the write that then comes.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::progress::Close;
+use crate::vfs::caller::{Caller, Fate, Holding, Moment, Processes};
+
+const REMEMBERED_WRITERS: usize = 256;
+const MAX_ROUNDS: usize = 8;
+/// How long to wait for a fork to run its program, which closes the file, while it sleeps and while it runs.
+const EXEC_WAIT: Duration = Duration::from_millis(20);
+const BUSY_EXEC_WAIT: Duration = Duration::from_secs(1);
+
+pub struct Holders {
+    inode: u64,
+    opener: Caller,
+    opened: Moment,
+    users: Mutex<Users>,
+}
+
+#[derive(Clone, Default)]
+struct Users {
+    /// Threads, each with the kernel's lock owner, which stands for its whole process.
+    writers: Vec<(u32, Option<u64>)>,
+    /// The threads that closed the file while alive, so that their later death is of no concern.
+    done: Vec<u32>,
+}
+
+fn remember<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.drain(..list.len().saturating_sub(REMEMBERED_WRITERS));
+        list.push(item);
+    }
+}
+
+impl Holders {
+    pub fn new(inode: u64, opener: Caller) -> Self {
+        Self { inode, opener, opened: opener.processes.now(), users: Mutex::default() }
+    }
+
+    pub fn wrote(&self, thread: u32, owner: Option<u64>) {
+        remember(&mut self.users.lock().writers, (thread, owner));
+    }
+
+    fn processes(&self) -> &dyn Processes {
+        self.opener.processes
+    }
+
+    /// The opener and the writers.
+    fn known(&self) -> Vec<u32> {
+        let users = self.users.lock();
+        let writers = users.writers.iter().map(|(thread, _)| *thread).filter(|thread| *thread != self.opener.pid);
+        [self.opener.pid].into_iter().chain(writers).collect()
+    }
+
+    pub fn judge(&self, closer: u32, owner: u64) -> Close {
+        let holding = self.processes().holding(closer, self.inode);
+        match holding {
+            Holding::Yes | Holding::UntilExec { .. } => return Close::Held,
+            Holding::No => remember(&mut self.users.lock().done, closer),
+            Holding::Ended | Holding::Unknown => {
+                if let Some(verdict) = self.by_closers_fate(closer, owner) {
+                    return verdict;
+                }
+            }
+        }
+        let verdict = if holding == Holding::Unknown { Close::Unknown } else { self.search(closer) };
+        if verdict != Close::Last {
+            return verdict;
+        }
+        // A writer that is dying has let go of the file, and its own close may be on the way to us.
+        let done = self.users.lock().done.clone();
+        let others = self.known().into_iter().filter(|thread| *thread != closer && !done.contains(thread));
+        others.fold(Close::Last, |verdict, thread| match self.processes().fate(thread) {
+            Fate::Killed => Close::WriterKilled,
+            Fate::Unknown if verdict == Close::Last => Close::Unwitnessed,
+            _ => verdict,
+        })
+    }
+
+    fn by_closers_fate(&self, closer: u32, owner: u64) -> Option<Close> {
+        let fate = self.processes().fate(closer);
+        let writers = &self.users.lock().writers;
+        let has_written = writers.iter().any(|writer| writer.0 == closer || writer.1 == Some(owner));
+        match fate {
+            Fate::Killed if has_written || closer == self.opener.pid => Some(Close::WriterKilled),
+            Fate::Killed if writers.is_empty() => Some(Close::KilledBeforeWriting),
+            Fate::Killed | Fate::NotKilled => None,
+            Fate::Unknown => Some(Close::Unwitnessed),
+        }
+    }
+
+    /// Whether anyone but the closer holds the file.
+    fn search(&self, closer: u32) -> Close {
+        let (mut seen, mut verdict) = (vec![closer], Close::Last);
+        for thread in self.known().into_iter().filter(|thread| *thread != closer) {
+            match self.holding(thread) {
+                Holding::Yes | Holding::UntilExec { .. } => return Close::Held,
+                Holding::Unknown => verdict = Close::Unknown,
+                // The opener's process may have outlived that thread, and be a parent of the closer.
+                Holding::Ended if thread == self.opener.pid && self.is_held_by_parent_of(closer) => return Close::Held,
+                Holding::Ended | Holding::No => {}
+            }
+            seen.push(thread);
+        }
+        for _ in 0..MAX_ROUNDS {
+            let Some(newcomers) = self.processes().started_since(self.opened) else { break };
+            let unseen: Vec<u32> = newcomers.iter().copied().filter(|pid| !seen.contains(pid)).collect();
+            if unseen.is_empty() {
+                return verdict;
+            }
+            for &pid in &unseen {
+                match self.holding_after_exec(pid) {
+                    Holding::Yes | Holding::UntilExec { .. } => return Close::Held,
+                    Holding::Unknown if self.may_have_inherited(pid, &newcomers) => verdict = Close::Unknown,
+                    _ => {}
+                }
+            }
+            seen.extend(unseen);
+        }
+        Close::Unknown
+    }
+
+    /// Looks twice, since a running process may move the descriptor behind the first look.
+    fn holding(&self, pid: u32) -> Holding {
+        match self.processes().holding(pid, self.inode) {
+            Holding::No => self.processes().holding(pid, self.inode),
+            holding => holding,
+        }
+    }
+
+    /// A program with threads that starts another would otherwise lose the errors of its closes.
+    fn holding_after_exec(&self, pid: u32) -> Holding {
+        let started = Instant::now();
+        loop {
+            match self.holding(pid) {
+                Holding::UntilExec { is_running }
+                    if started.elapsed() < if is_running { BUSY_EXEC_WAIT } else { EXEC_WAIT } =>
+                {
+                    std::thread::sleep(Duration::from_micros(200));
+                }
+                holding => return holding,
+            }
+        }
+    }
+
+    fn is_held_by_parent_of(&self, closer: u32) -> bool {
+        let mut parents = self.processes().lineage(closer).into_iter().skip(1);
+        parents.any(|parent| self.processes().holding(parent, self.inode) == Holding::Yes)
+    }
+
+    /// An heir's nearest older relative is the opener or, for an orphan, one of the opener's ancestors.
+    fn may_have_inherited(&self, pid: u32, newcomers: &[u32]) -> bool {
+        let (lineage, openers) = (self.processes().lineage(pid), self.opener.lineage());
+        match lineage.iter().position(|process| !newcomers.contains(process)) {
+            _ if lineage.is_empty() || openers.is_empty() => true,
+            Some(0) => lineage[0] == openers[0],
+            Some(older) => openers.contains(&lineage[older]),
+            // The line ends at a parent that is hidden from us.
+            None => true,
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! `Change`: the one stream of news about what the mount shows. Hashes, folders, editors and saves
+//! report to it, and only its `Listener` tells the kernel anything.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use crate::hash::Touched;
+
+/// Paths are the store's. Nodes and hashes go by their ids.
+pub enum Change<'a> {
+    /// Values of a hash came, went or changed.
+    Values { hash: u64, touched: &'a [Touched] },
+    /// A folder's listing changed, and these names in it may now stand for something else.
+    Names { folder: &'a Path, names: &'a [OsString] },
+    /// A file's content or a folder's own attributes changed.
+    Entry(&'a Path),
+    /// This name is gone, though no request named it.
+    NameGone(&'a Path),
+    /// Anything in this folder and below may have changed.
+    Everything(&'a Path),
+    /// An editor's file came or went in this directory, or a name there was hidden or came back.
+    Overlay(u64),
+    /// A save of this node may be about to take effect, after its close has returned.
+    Imminent(u64),
+}
+
+pub trait Listener: Send + Sync {
+    /// Called once the change shows, before the request that made it is answered, and with no lock
+    /// held but a hash's own.
+    fn changed(&self, change: &Change<'_>);
+}

@@ -1,0 +1,262 @@
+//! `Context`: what all items of a mount share. It keeps the catalogs in step with the store, and
+//! reports what that changes.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::catalog::{Catalog, Catalogs, Rules, split_file_name};
+use super::change::{Change, Listener};
+use super::store_events::StoreEvents;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::Codec;
+use crate::hash::{Hash, Hashes, Observer, Reports, Settings, Touched};
+use crate::key_names::LongNames;
+use crate::logs::Logs;
+use crate::logs::local::LocalLogs;
+use crate::store::local::is_own_name;
+use crate::store::{Access, Event, Store};
+
+/// What `mkdir` makes in a folder.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mkdir {
+    #[default]
+    Hash,
+    Folder,
+}
+
+pub struct Options {
+    pub settings: Settings,
+    /// The one file of the store's folder to show, if the store is a single file.
+    pub only: Option<OsString>,
+    pub mkdir: Mkdir,
+    pub new_format: Codec,
+    pub new_mode: Option<u32>,
+    /// Key files have no newline added or dropped.
+    pub exact: bool,
+    pub log_patterns: globset::GlobSet,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            settings: Settings::default(),
+            only: None,
+            mkdir: Mkdir::default(),
+            new_format: Codec::plain(&crate::format::json::Json),
+            new_mode: None,
+            exact: false,
+            log_patterns: globset::GlobSet::empty(),
+        }
+    }
+}
+
+pub struct Context {
+    pub options: Options,
+    pub store: Arc<dyn Store>,
+    pub hashes: Hashes,
+    pub logs: Option<Logs>,
+    pub reports: Arc<Reports>,
+    pub long_names: LongNames,
+    /// The lock files that were opened through the mount and not unlinked since.
+    pub lock_files: Mutex<HashMap<PathBuf, Access>>,
+    catalogs: Catalogs,
+    events: Arc<StoreEvents>,
+    listener: OnceLock<Weak<dyn Listener>>,
+}
+
+impl Observer for Context {
+    fn changed(&self, hash: &Hash, touched: &[Touched]) {
+        self.report(&Change::Values { hash: hash.id(), touched });
+    }
+}
+
+impl Context {
+    pub fn new(store: Arc<dyn Store>, options: Options) -> Arc<Self> {
+        let settings = &options.settings;
+        let reports = Arc::new(Reports::new(store.local_folder().filter(|_| !settings.read_only)));
+        let context = Arc::new(Self {
+            hashes: Hashes::new(store.clone(), settings.clone(), reports.clone()),
+            logs: store.local_folder().map(|folder| {
+                Logs::new(Arc::new(LocalLogs::new(folder.to_owned(), settings.lock_timeout)), settings.keyring.clone())
+            }),
+            long_names: LongNames::default(),
+            lock_files: Mutex::default(),
+            catalogs: Catalogs::default(),
+            events: Arc::default(),
+            listener: OnceLock::new(),
+            reports,
+            store,
+            options,
+        });
+        let observer: Arc<dyn Observer> = context.clone();
+        context.hashes.observe(Arc::downgrade(&observer));
+        context
+    }
+
+    /// Starts collecting the store's events, which `take_in_events` then handles.
+    pub fn start_reporting(&self, listener: Weak<dyn Listener>) -> Result<()> {
+        let _ = self.listener.set(listener);
+        let events = self.events.clone();
+        self.store.subscribe(Arc::new(move |event| events.add(event)))?;
+        // The kernel caches the top folder's attributes before anything lists it.
+        self.store.watch(Path::new(""));
+        Ok(())
+    }
+
+    pub fn report(&self, change: &Change<'_>) {
+        if let Some(listener) = self.listener.get().and_then(Weak::upgrade) {
+            listener.changed(change);
+        }
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.store.local_folder().is_some()
+    }
+
+    pub fn is_shown(&self, path: &Path) -> bool {
+        self.options.only.as_ref().is_none_or(|only| path == only)
+    }
+
+    pub fn has_secrets(&self) -> bool {
+        let keyring = &self.options.settings.keyring;
+        keyring.secret.is_some() || !keyring.identities.is_empty()
+    }
+
+    /// The folder, file or URL that is mounted.
+    pub fn location(&self) -> String {
+        let location = self.store.location();
+        let of_file = |only: &OsString| Path::new(&location).join(only).display().to_string();
+        self.options.only.as_ref().map_or(location.clone(), of_file)
+    }
+
+    /// Where a path of the store is on this machine.
+    pub fn real_path(&self, path: &Path) -> Result<PathBuf> {
+        let unsupported =
+            || Error::new(ErrorKind::NotPermitted, "only a store in a local folder can do this").in_file(path);
+        self.store.local_folder().map(|folder| folder.join(path)).ok_or_else(unsupported)
+    }
+
+    /// Refuses a new file that the mount would not show.
+    pub fn check_may_add(&self, path: &Path) -> Result<()> {
+        let cause = match path.file_name() {
+            Some(name) if is_own_name(name) => "this name is reserved for persistfs; use another",
+            _ if !self.is_shown(path) => "this mount shows a single file; mount its folder to add others",
+            _ => return Ok(()),
+        };
+        Err(Error::new(ErrorKind::NotPermitted, cause).in_file(path))
+    }
+
+    pub fn with_catalog<T>(&self, folder: &Path, work: impl FnOnce(&mut Catalog<'_>) -> T) -> Result<T> {
+        let rules = Rules {
+            store: &*self.store,
+            logs: self.logs.as_ref(),
+            only: self.options.only.as_deref(),
+            log_patterns: &self.options.log_patterns,
+            keyring: &self.options.settings.keyring,
+        };
+        self.catalogs.with(rules, folder, work)
+    }
+
+    /// The backing file that `path` is the lock of, if it is a view's name followed by `.lock`.
+    pub fn guarded_file(&self, path: &Path) -> Option<PathBuf> {
+        let (folder, view) = (path.parent()?, path.file_name()?.to_str()?.strip_suffix(".lock")?);
+        Some(folder.join(self.with_catalog(folder, |catalog| catalog.file_behind_view(view)).ok()??))
+    }
+
+    /// Takes in a change to one entry of a folder. With `pin`, says whether it stays an ordinary file
+    /// whatever it holds.
+    pub fn file_changed(&self, path: &Path, pin: Option<bool>) {
+        let names = self.update_catalog(path, pin);
+        if !names.is_empty() {
+            self.report(&Change::Names { folder: path.parent().unwrap_or(path), names: &names });
+        }
+    }
+
+    /// An ordinary file is complete. With a format's extension, its content now decides what it is.
+    pub fn file_written(&self, path: &Path) {
+        self.file_changed(path, Some(stem_of(path).is_none()));
+    }
+
+    /// Like `file_changed` for both ends of a rename that the kernel knows of, and whose nodes stay.
+    pub fn renamed(&self, from: &Path, to: &Path, pin: Option<bool>) {
+        self.catalogs.forget(from);
+        for (path, pin) in [(from, None), (to, pin)] {
+            let (mut names, folder) = (self.update_catalog(path, pin), path.parent().unwrap_or(path));
+            names.retain(|name| Some(name.as_os_str()) != path.file_name() && name.to_str() != stem_of(path));
+            self.report(&Change::Names { folder, names: &names });
+            // Renaming a hash's own view leaves its directory's old name behind.
+            if let Some(stem) = stem_of(path) {
+                self.report(&Change::NameGone(&folder.join(stem)));
+            }
+        }
+    }
+
+    /// Gives the names in the folder that may now mean something else.
+    fn update_catalog(&self, path: &Path, pin: Option<bool>) -> Vec<OsString> {
+        let (Some(folder), Some(name)) = (path.parent().filter(|folder| self.catalogs.has(folder)), path.file_name())
+        else {
+            return Vec::new();
+        };
+        let update = self.with_catalog(folder, |catalog| {
+            catalog.update(name, pin).unwrap_or(false).then(|| catalog.names_affected_by(name))
+        });
+        update.ok().flatten().unwrap_or_default()
+    }
+
+    /// Brings a folder's catalog up to date with the changes whose events are still on the way.
+    pub fn catch_up(&self, folder: &Path, missed: &OsStr) {
+        self.store.catch_up(folder);
+        let is_inside = |event: &Event| match event {
+            Event::Entry(path) | Event::Rewritten(path) => path.starts_with(folder),
+            Event::Everything => true,
+        };
+        for event in self.events.unhandled(is_inside) {
+            match event {
+                Event::Entry(path) | Event::Rewritten(path) => self.entry_changed(&path),
+                Event::Everything => self.catalogs.forget(folder),
+            }
+        }
+        self.file_changed(&folder.join(missed), None);
+    }
+
+    /// Handles the events that have come, waiting up to `patience` for the first.
+    pub fn take_in_events(&self, patience: Duration) {
+        for event in self.events.next_batch(patience) {
+            let (Event::Entry(path) | Event::Rewritten(path)) = &event else {
+                self.everything_changed(Path::new(""));
+                continue;
+            };
+            if let Some(hash) = self.hashes.get(path) {
+                self.hashes.refresh_soon(hash, matches!(event, Event::Rewritten(_)));
+            }
+            // A folder that was replaced by another of its name has nothing in common with it.
+            if self.catalogs.has(path) && self.is_local() {
+                self.everything_changed(path);
+            }
+            self.entry_changed(path);
+            self.report(&Change::Entry(path));
+        }
+    }
+
+    fn entry_changed(&self, path: &Path) {
+        // Where folders are only prefixes, they come and go with the files in them.
+        let count = if self.is_local() { 1 } else { usize::MAX };
+        path.ancestors().take(count).for_each(|entry| self.file_changed(entry, None));
+    }
+
+    fn everything_changed(&self, folder: &Path) {
+        self.catalogs.forget(folder);
+        self.hashes.under(folder).into_iter().for_each(|hash| self.hashes.refresh_soon(hash, false));
+        self.report(&Change::Everything(folder));
+    }
+}
+
+/// A file's name without its format's extension, if it has one.
+fn stem_of(path: &Path) -> Option<&str> {
+    Some(split_file_name(path.file_name()?.to_str()?)?.0)
+}

@@ -1,0 +1,26 @@
+//! The kinds of item, one in each file. `real_file` and `status` only help them.
+
+mod control;
+mod folder;
+mod hash_directory;
+mod key;
+mod local_file;
+mod lock_file;
+mod log;
+mod new_hash;
+mod real_file;
+mod remote_file;
+mod status;
+mod view;
+
+pub use control::ControlFile;
+pub use folder::Folder;
+pub use hash_directory::HashDirectory;
+pub use key::Key;
+pub use local_file::{LocalFile, check_link_may_move};
+pub use lock_file::LockFile;
+pub use log::LogFile;
+pub use new_hash::NewHash;
+pub use remote_file::RemoteFile;
+pub use status::{ClientStatus, DaemonStatus, HashStatus, Status};
+pub use view::View;

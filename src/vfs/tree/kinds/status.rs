@@ -1,0 +1,130 @@
+//! What `persistfs status` and `unmount` read from the daemon.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+use crate::format::Codec;
+use crate::hash::{CommitMode, Hash, Report};
+use crate::vfs::tree::catalog::Class;
+use crate::vfs::tree::context::Context;
+
+#[derive(Serialize, Deserialize)]
+pub struct DaemonStatus {
+    pub pid: u32,
+    pub store: String,
+    pub commit: CommitMode,
+    pub read_only: bool,
+    /// Why the store cannot take writes just now.
+    pub trouble: Option<String>,
+    /// The files that have uncommitted changes.
+    pub uncommitted: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    /// False when something cannot be committed.
+    pub ok: bool,
+    #[serde(flatten)]
+    pub daemon: DaemonStatus,
+    pub hashes: Vec<HashStatus>,
+    pub clients: Vec<ClientStatus>,
+    pub errors: Vec<Report>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct HashStatus {
+    pub file: String,
+    pub format: String,
+    pub size: u64,
+    pub uncommitted: usize,
+    /// By this mount, in RFC 3339.
+    pub last_commit: Option<String>,
+    /// Why the changes cannot be committed.
+    pub commit_error: Option<String>,
+    /// Why the file cannot be read.
+    pub read_error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ClientStatus {
+    pub log: String,
+    pub client: String,
+    /// In bytes.
+    pub lag: Option<u64>,
+    pub error: Option<String>,
+}
+
+pub fn daemon_status(context: &Context) -> DaemonStatus {
+    let changed = context.hashes.under(Path::new("")).into_iter().filter(|hash| hash.summary().uncommitted > 0);
+    let mut uncommitted: Vec<String> = changed.map(|hash| hash.path().display().to_string()).collect();
+    uncommitted.sort();
+    let settings = &context.options.settings;
+    DaemonStatus {
+        pid: std::process::id(),
+        store: context.location(),
+        commit: settings.commit,
+        read_only: settings.read_only,
+        trouble: context.store.trouble(),
+        uncommitted,
+    }
+}
+
+pub fn status(context: &Context) -> Status {
+    let (mut hashes, mut clients, mut folders) = (Vec::new(), Vec::new(), vec![PathBuf::new()]);
+    while let Some(folder) = folders.pop() {
+        let classes = context.with_catalog(&folder, |catalog| {
+            let names = catalog.file_names().into_iter();
+            names
+                .filter_map(|name| Some((folder.join(&name), catalog.class(&name)?)))
+                .collect::<Vec<(PathBuf, Class)>>()
+        });
+        for (path, class) in classes.unwrap_or_default() {
+            match class {
+                Class::Folder => folders.push(path),
+                Class::Hash(codec) => hashes.push(hash_status(context, &path, &codec)),
+                Class::Log => clients.extend(client_statuses(context, &path)),
+                Class::Ordinary | Class::Lock => {}
+            }
+        }
+    }
+    // Changes can outlive their file.
+    let is_unlisted =
+        |hash: &Arc<Hash>| hash.summary().uncommitted > 0 && !matches!(context.store.stat(&hash.path()), Ok(Some(_)));
+    let unlisted = context.hashes.under(Path::new("")).into_iter().filter(is_unlisted);
+    hashes.extend(unlisted.map(|hash| hash_status(context, &hash.path(), hash.codec())));
+    hashes.sort_by(|one, other| one.file.cmp(&other.file));
+    let daemon = daemon_status(context);
+    let ok = daemon.trouble.is_none() && hashes.iter().all(|hash| hash.commit_error.is_none());
+    Status { ok, daemon, hashes, clients, errors: context.reports.visible_to(0) }
+}
+
+fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
+    let summary = context.hashes.get(path).map(|hash| hash.summary()).unwrap_or_default();
+    let is_stuck = summary.uncommitted > 0;
+    HashStatus {
+        file: path.display().to_string(),
+        format: codec.to_string(),
+        size: context.store.stat(path).ok().flatten().map_or(0, |meta| meta.size),
+        uncommitted: summary.uncommitted,
+        last_commit: summary.last_commit.map(|time| humantime::format_rfc3339_seconds(time).to_string()),
+        commit_error: summary
+            .commit_failure
+            .or(summary.fault.clone())
+            .filter(|_| is_stuck)
+            .map(|error| error.to_string()),
+        read_error: summary.fault.map(|error| error.to_string()),
+    }
+}
+
+fn client_statuses(context: &Context, path: &Path) -> Vec<ClientStatus> {
+    let Some(log) = context.logs.as_ref().map(|logs| logs.get(path)) else { return Vec::new() };
+    let status = |client: String| {
+        let lag = log.lag(&client);
+        let error = lag.as_ref().err().map(Error::to_string);
+        ClientStatus { log: path.display().to_string(), client, error, lag: lag.ok() }
+    };
+    log.stored().clients().unwrap_or_default().into_iter().map(status).collect()
+}

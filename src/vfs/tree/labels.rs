@@ -1,0 +1,51 @@
+//! `Labels`: what a writer has said of a file besides its text. They wait with the text, and only a
+//! key makes use of them.
+
+use crate::error::{Error, Result};
+use crate::hash::EarlierText;
+use crate::value::{Type, Value};
+
+pub const TYPE: &str = "user.type";
+
+#[derive(Clone, Default)]
+pub struct Labels {
+    pub wanted_type: Option<Type>,
+    /// The file was made with `O_EXCL`, so the save fails if another writer has made it meanwhile.
+    pub must_be_new: bool,
+    pub predecessor: Option<Predecessor>,
+}
+
+/// A key that was unlinked, and that a new file of its name is taken to replace.
+#[derive(Clone)]
+pub struct Predecessor {
+    pub value: Value,
+    /// Versions of the backing file that may still have the key's comment and place.
+    pub texts: Vec<EarlierText>,
+    /// It counts only if the new file has the very same text.
+    pub is_for_same_text: bool,
+}
+
+impl Labels {
+    /// Takes an extended attribute of a file. False if it is not one that waits for the text.
+    pub fn set(&mut self, name: &str, value: &[u8]) -> Result<bool> {
+        match name {
+            TYPE => self.wanted_type = Some(parse_type(value, false)?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+pub fn parse_type(name: &[u8], is_for_directory: bool) -> Result<Type> {
+    let wanted = Type::from_name(String::from_utf8_lossy(name).trim_end())?;
+    if is_for_directory != matches!(wanted, Type::List | Type::Map) {
+        return Err(Error::invalid("a directory is a list or a map, and a file is of any other type"));
+    }
+    Ok(wanted)
+}
+
+/// Whether a file that is no key should take this attribute and forget it: a copy of a key brings
+/// its labels along.
+pub fn ignore(name: &str, value: Option<&[u8]>) -> bool {
+    name == TYPE && value.is_some()
+}
