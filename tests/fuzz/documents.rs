@@ -1,8 +1,10 @@
 //! What must hold for any bytes in any format: they are refused, or they open, and an edit is then
 //! refused or gives a file that reads as the value that was wanted.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
-use persistfs::format::{Codec, Keyring, registry};
+use persistfs::format::{Codec, Document, Keyring, registry};
 use persistfs::value::{Op, Step, Value, diff};
 
 use crate::values::{Kinds, all_paths, random_op};
@@ -46,16 +48,21 @@ impl Subject {
                 prefix.check(&input[..end]).expect("the start of a valid file is not refused");
             }
         }
-        let old = document.value();
+        // The second edit stands on what the first carried over, rather than on a fresh reading.
+        self.edit(document.as_ref(), rng).map(|edited| self.edit(edited.as_ref(), rng)).is_some()
+    }
+
+    fn edit(&self, document: &dyn Document, rng: &mut Rng) -> Option<Arc<dyn Document>> {
+        let (input, old) = (document.bytes(), document.value());
         if !old.is_container() || !fits(old, &mut { MAX_VALUES_TO_EDIT }) {
-            return false;
+            return None;
         }
         let (mut wanted, mut ops) = (old.clone(), Vec::new());
         for _ in 0..rng.usize(1..4) {
             ops.push(random_op(rng, self.kinds, &wanted));
             wanted.apply(&ops[ops.len() - 1]).unwrap();
         }
-        let Some(Ok(edited)) = diff(old, &wanted).map(|delta| document.edit(&delta)) else { return false };
+        let edited = document.edit(&diff(old, &wanted)?).ok()?;
         let story =
             || format!("{ops:?}\nin b\"{}\"\ngave b\"{}\"", input.escape_ascii(), edited.bytes().escape_ascii());
         let reopened = self.codec.open(edited.bytes().clone(), &keyring());
@@ -73,7 +80,7 @@ impl Subject {
         } else {
             assert!((self.reads_as)(&wanted, found), "wanted {wanted:?}\nfound {found:?}\n{}", story());
         }
-        true
+        Some(edited)
     }
 }
 

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use crate::format::splices::Moves;
 
-const LARGE_BYTES: usize = 1024;
+/// Fuzzing has to reach the skipping with its small inputs.
+const LARGE_BYTES: usize = if cfg!(feature = "fuzz") { 16 } else { 1024 };
 
 /// Something in a container: its head, such as a key or a start tag, and then its value. Offsets fit
 /// in 32 bits because `limits` bounds the text.
