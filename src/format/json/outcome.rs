@@ -49,28 +49,21 @@ impl<'a> Outcome<'a> {
     }
 
     fn apply_to_map(mut self, changes: &[MapChange], old: &Map) -> Result<Value> {
-        let last_key = old.iter().next_back().map(|(key, _)| key);
         let mut entry = |key: &Text| self.by_key.remove(key).unwrap_or_default();
-        let (mut as_read, mut appended) = (Vec::new(), Vec::new());
+        let mut as_read = Vec::new();
         for change in changes {
             as_read.push(match change.clone() {
                 MapChange::Edit { key, .. } => MapChange::Edit { delta: Delta::Replace(entry(&key)), key },
                 MapChange::Rename { key, to, delta } => {
                     MapChange::Rename { delta: delta.map(|_| Delta::Replace(entry(&key))), key, to }
                 }
-                // `Delta::apply` would rebuild the whole map for these.
-                MapChange::Insert { after, key, .. } if after.as_ref() == last_key => {
-                    appended.push((entry(&key), key));
-                    continue;
-                }
                 MapChange::Insert { after, key, .. } => MapChange::Insert { value: entry(&key), after, key },
                 removal @ MapChange::Remove { .. } => removal,
             });
         }
-        let Value::Map(mut map) = Delta::Map(as_read).apply(&Value::Map(old.clone()))? else {
+        let Value::Map(map) = Delta::Map(as_read).apply(&Value::Map(old.clone()))? else {
             return Err(Delta::misfit());
         };
-        appended.into_iter().for_each(|(value, key)| _ = map.insert(key, value));
         Ok(portable::unwrap_bytes(map))
     }
 }
