@@ -171,7 +171,9 @@ fn apply_to_map(changes: &[MapChange], old: &Map) -> Result<Map> {
     }
     // Additions at the end, which most are, need no new map.
     let last = map.iter().next_back().map(|(key, _)| key.clone());
-    let is_last = |after: &Option<&Text>, _: &mut _| *after == last.as_ref().map(|key| new_names.get(key).copied().unwrap_or(key));
+    let is_last = |after: &Option<&Text>, _: &mut _| {
+        *after == last.as_ref().map(|key| new_names.get(key).copied().unwrap_or(key))
+    };
     for (key, value) in inserted.extract_if(is_last).flat_map(|(_, entries)| entries) {
         map.insert(key, value);
     }

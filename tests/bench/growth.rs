@@ -1,6 +1,8 @@
 //! The same work at ten times the size. Linear growth takes ten times as long.
 
-use std::path::Path;
+use std::fs;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 
 use crate::documents::{self, FEW_RECORDS, FLAT_KEYS, MANY_RECORDS};
 use crate::measure::{Amount, Target, in_turns, persistfs, read_key, row, run, store, time, write_key};
@@ -11,10 +13,49 @@ const LINEAR: Target = Target::Within(15.0);
 
 /// Writes `PREFIX0`, `PREFIX1` and so on, and syncs them.
 pub fn fill(directory: &Path, prefix: &str, count: usize) -> f64 {
+    fill_with(directory, prefix, 0..count)
+}
+
+fn fill_with(directory: &Path, prefix: &str, numbers: Range<usize>) -> f64 {
     time(|| {
-        (0..count).for_each(|n| drop(write_key(&directory.join(format!("{prefix}{n}")))));
-        std::fs::File::open(directory).unwrap().sync_all().unwrap();
+        numbers.for_each(|n| drop(write_key(&directory.join(format!("{prefix}{n}")))));
+        fs::File::open(directory).unwrap().sync_all().unwrap();
     })
+}
+
+/// Removes and syncs the first `count` entries of a fresh listing, or of what is `left` of an earlier one.
+fn empty(directory: &Path, left: &mut Vec<PathBuf>, count: usize) -> f64 {
+    time(|| {
+        if left.is_empty() {
+            left.extend(fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()));
+        }
+        left.drain(..count).for_each(|path| fs::remove_file(path).unwrap());
+        fs::File::open(directory).unwrap().sync_all().unwrap();
+    })
+}
+
+/// Each tenth of the large container takes turns with a whole small one. These rows run for a minute,
+/// over which the cost of a request on a shared host drifts by more than the bound.
+fn fill_and_empty(kind: &str, empty_text: &str, prefix: &str) {
+    let mounted = || persistfs(&[("app.json", &format!("{{\"in\": {empty_text}}}"))], &[]);
+    let (large, small) = (mounted(), [(); 10].map(|()| mounted()));
+    let compare = |work: &str, on_large: &mut dyn FnMut(&Path, usize) -> f64, on_small: &dyn Fn(&Path) -> f64| {
+        let (mut whole, mut tenth) = (0.0, 0.0);
+        for (turn, small) in small.iter().enumerate() {
+            whole += on_large(&large.mnt.join("app/in"), turn * FLAT_KEYS);
+            tenth += on_small(&small.mnt.join("app/in")) / 10.0;
+        }
+        row(work, Amount::Seconds(whole), "a tenth of it", Amount::Seconds(tenth), LINEAR);
+    };
+    compare(
+        &format!("Filling a {kind} with 100,000 entries"),
+        &mut |directory, done| fill_with(directory, prefix, done..done + FLAT_KEYS),
+        &|directory| fill(directory, prefix, FLAT_KEYS),
+    );
+    let mut left = Vec::new();
+    compare("Listing and emptying it", &mut |directory, _| empty(directory, &mut left, FLAT_KEYS), &|directory| {
+        empty(directory, &mut Vec::new(), FLAT_KEYS)
+    });
 }
 
 fn compare<const N: usize>(works: [&str; N], size: usize, measure: impl Fn(usize) -> [Amount; N]) {
@@ -31,14 +72,8 @@ fn median(mut work: impl FnMut() -> f64) -> Amount {
 }
 
 pub fn tenfold() {
-    for (kind, empty, prefix) in [("map", "{}", "k"), ("list", "[]", "")] {
-        compare([&format!("Filling a {kind} with 100,000 entries"), "`rm -r` of it"], FLAT_KEYS, |count| {
-            let mount = persistfs(&[("app.json", &format!("{{\"in\": {empty}}}"))], &[]);
-            let filled = fill(&mount.mnt.join("app/in"), prefix, count);
-            let removed = run(&mount.mnt, &["sh", "-c", "rm -r app/in && sync app"]);
-            [filled, removed].map(Amount::Seconds)
-        });
-    }
+    fill_and_empty("map", "{}", "k");
+    fill_and_empty("list", "[]", "");
     compare(["Warm reads of 100,000 keys"], FLAT_KEYS, |count| {
         let mount = persistfs(&[("app.json", &documents::flat(count))], &[]);
         let paths = documents::flat_paths(&mount.mnt.join("app"), count);
