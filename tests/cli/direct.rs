@@ -221,3 +221,15 @@ fn yaml_keeps_its_tags_and_its_booleans() {
     assert_eq!(sandbox.sh(script), "key: !secret c\nbecome: false\nm:\n  id: !Ref b\n  size: 2\n");
     sandbox.says("persistfs pack store/keys new.json", 1, &["key key: only YAML can hold its tag"]);
 }
+
+#[test]
+fn a_view_or_an_ordinary_file_in_a_mount_is_changed_through_the_mount() {
+    let sandbox = Sandbox::new(&[("app.yaml", "n: 0  # counted\ndb: {a: 1}\n"), ("plain", "a = 1\n")]);
+    let script = r#"persistfs mount store mnt
+        add() { until n=$(persistfs get $1 n) && persistfs set $1 n=$((n + 1)) --if n=$n 2> /dev/null; do :; done; }
+        for file in mnt/app.json mnt/app.yaml store/app.yaml; do (for _ in {1..5}; do add $file; done) & done; wait
+        persistfs del mnt/app.toml db/a; persistfs set mnt/plain a=2 --from toml; persistfs set mnt/new.json --create k=v
+        persistfs unmount mnt; ls -A store; cat store/{app.yaml,plain}; jq -c . store/new.json"#;
+    assert_eq!(sandbox.sh(script), "app.yaml\nnew.json\nplain\nn: 15  # counted\ndb: {}\na = 2\n{\"k\":\"v\"}\n");
+    sandbox.says("persistfs mount store mnt; persistfs set mnt/app/db.json a=1", 1, &["MNT/app.json"]);
+}
