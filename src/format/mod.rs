@@ -168,6 +168,11 @@ pub trait Format: Send + Sync {
     fn complete_length(&self, _text: &[u8]) -> Option<usize> {
         None
     }
+
+    /// Whether `head` is a whole document and `tail` the end of an older one, where only both together tell.
+    fn is_old_tail(&self, _head: &[u8], _tail: &[u8]) -> bool {
+        false
+    }
 }
 
 /// When a stored file that has a format's extension is a hash.

@@ -142,6 +142,16 @@ fn data_without_a_token_is_read_and_written_by_the_option() {
 }
 
 #[test]
+fn store_without_a_token_may_write_less_than_the_view_held() {
+    let files = [("app.yaml", "long: a text that makes the view long\nport: 80\n")];
+    let mut mount = Mount::new(&files, &["--envelope", "Data::Dumper|||hex||no-token"]);
+    let store = "Data::Serializer->new(serializer_token => 0)->store({ port => 81 }, q(mnt/app.serializer))";
+    mount.sh(&format!("{PERL} -e '{store}'"));
+    mount.stop();
+    assert_eq!(mount.stored("app.yaml"), "port: 81\n");
+}
+
+#[test]
 fn a_wrong_option_is_refused_before_anything_is_read() {
     let mount = Mount::unmounted(&[]);
     for (settings, cause) in [

@@ -121,6 +121,9 @@ impl Text {
         let Some(codec) = codec else {
             return Extent::Unclear { is_harmless: tail == b"\n" && !head.ends_with(b"\n") };
         };
+        if codec.layers.is_empty() && codec.format.is_old_tail(head, tail) {
+            return Extent::Head(end);
+        }
         let complete = codec.format.complete_length(head).filter(|_| codec.layers.is_empty());
         match complete.and_then(|length| head.get(length..)) {
             Some(rest) if is_blank(rest) && !is_blank(tail) => Extent::Head(end),

@@ -79,6 +79,13 @@ impl Format for Serializer {
     fn complete_length(&self, text: &[u8]) -> Option<usize> {
         Envelope::of_line(text)?.stored_length(text)
     }
+
+    /// Without a token only the encoding shows a record, which is then the file's one line.
+    fn is_old_tail(&self, head: &[u8], tail: &[u8]) -> bool {
+        let is_encoded = |line: &[u8]| line.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+/=".contains(byte));
+        head.strip_suffix(b"\n").is_some_and(|line| !line.is_empty() && line.len() % 2 == 0 && is_encoded(line))
+            && is_encoded(tail.strip_suffix(b"\n").unwrap_or(tail))
+    }
 }
 
 struct Sealed {
