@@ -55,7 +55,8 @@ pub fn run(args: &ConvertArgs, keyring: &Keyring) -> Result<()> {
     let is_replaced = !is_standard(&args.output) && args.output.is_file();
     let previous = is_replaced.then(|| read(&args.output).ok()).flatten().map(|(bytes, _)| bytes).unwrap_or_default();
     let to = output_codec(args, &previous, keyring).in_file(output)?;
-    let is_same_format = from.own_form_of(&to).or_else(|| to.own_form_of(&from)).is_some();
+    let is_json5_to_json = from.format.name() == "json5" && to.format.name() == "json";
+    let is_same_format = !is_json5_to_json && from.own_form_of(&to).or_else(|| to.own_form_of(&from)).is_some();
     let copy = || to.format.copy(source.unlayered().unwrap_or_else(|| source.clone()).bytes(), keyring);
     let copied = (is_same_format && args.classes != Classes::Objects).then(copy).transpose().in_file(output)?;
     let mut converted = if let Some(copied) = copied.flatten() {
@@ -119,7 +120,8 @@ fn recogniser(args: &ConvertArgs, flag: Option<&str>) -> Result<Recogniser> {
 }
 
 fn input_codec(args: &ConvertArgs, content: &Bytes, keyring: &Keyring) -> Result<Codec> {
-    let codec = recogniser(args, args.from.as_deref())?.recognise(&args.input, content, keyring)?;
+    let codec =
+        recogniser(args, args.from.as_deref())?.recognise(&std::path::absolute(&args.input)?, content, keyring)?;
     codec.ok_or_else(|| unknown_format("--from"))
 }
 

@@ -13,6 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{self, Role, Starter};
+use super::formats::FormatArgs;
 use super::logging;
 use super::mount_table::{self, Mounted};
 use super::schemas::SchemaArgs;
@@ -25,7 +26,7 @@ use crate::store::Store;
 use crate::store::archive::Retention;
 use crate::store::etcd_flags::{self, EtcdOptions};
 use crate::store::local::LocalStore;
-use crate::vfs::{Mkdir, Options, Proc, Vfs};
+use crate::vfs::{Mkdir, Options, Proc, Survey, Vfs};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -87,6 +88,8 @@ pub struct MountArgs {
     /// Only check the arguments, for `mount --fake`
     #[arg(long, hide = true)]
     fake: bool,
+    #[command(flatten)]
+    formats: FormatArgs,
     #[command(flatten)]
     schemas: SchemaArgs,
     #[command(flatten)]
@@ -186,6 +189,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     let mount_point = free_mount_point(&args.mount_point)?;
     let mut options = vfs_options(args)?;
     let store = open_store(args, &mount_point, &mut options, &mut made)?;
+    let is_single_file = options.only.is_some();
     made.make(&mount_point)?;
     let proc = Proc::start();
     let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
@@ -203,6 +207,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         signals.forever().filter(|signal| *signal != SIGXFSZ).try_for_each(|_| for_signals.send(Ending::Signal))
     })?;
+    tell_of_guessed_encodings(&vfs, !args.foreground || is_single_file);
     // Our working directory must not keep another filesystem busy.
     std::env::set_current_dir("/")?;
     if let Some(starter) = starter {
@@ -224,6 +229,22 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
             log::error!("{error}");
         }
     })
+}
+
+/// Only the top of the store is looked at, since the command waits for it. In the foreground, the
+/// warning for a file that is left out here reaches the same place when that file is first used.
+fn tell_of_guessed_encodings(vfs: &Vfs, opens_all: bool) {
+    const SHOWN: usize = 5;
+    let guesses = vfs.guessed_encodings(Survey { most_names: 1000, head_bytes: 64 << 10, opens_all });
+    for guess in guesses.iter().take(SHOWN) {
+        super::complain(format_args!("{}: warning: {}", guess.file.escape_debug(), guess.message));
+    }
+    if guesses.len() > SHOWN {
+        super::complain(format_args!(
+            "{} more files may need --encoding; `persistfs status` lists them",
+            guesses.len() - SHOWN
+        ));
+    }
 }
 
 /// After `umount -l` the mount point is empty, or holds somebody else's mount.
@@ -253,6 +274,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
         new_format: args.format.clone(),
         new_mode: args.mode,
         exact: args.exact,
+        recogniser: args.formats.recogniser(),
         log_patterns: patterns.build().map_err(|error| Error::invalid(format!("{error}; check --log")))?,
     })
 }

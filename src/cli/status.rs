@@ -69,6 +69,10 @@ fn describe(status: &Status) -> String {
         table(["LOG", "CLIENT", "LAG"], clients),
         table(["CANNOT COMMIT"], stuck.map(|line| [line])),
         table(["CANNOT READ"], unreadable.map(|line| [line])),
+        table(
+            ["GUESSED ENCODING"],
+            status.guessed_encodings.iter().map(|guess| [format!("{}: {}", guess.file, guess.message)]),
+        ),
         table(["RECENT ERRORS"], recent.map(|line| [line])),
     ];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<String>>().join("\n")

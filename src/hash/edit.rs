@@ -1,5 +1,6 @@
 //! Changing a hash: each change is staged, journaled or committed, as the commit mode says.
 
+use std::sync::atomic::Ordering;
 use std::time::{Instant, SystemTime};
 
 use super::contents::{Contents, Snapshot};
@@ -120,9 +121,24 @@ impl Hash {
         Ok(true)
     }
 
+    /// The mount also shows this hash as an ordinary file, which must not lag behind a journal.
+    pub fn show_as_ordinary_file(&self) {
+        self.is_ordinary_file.store(true, Ordering::Relaxed);
+    }
+
+    /// Takes in what was just written to that file. If it cannot be read, its readers hear why.
+    pub fn follow_ordinary_file(&self) {
+        if self.is_ordinary_file.load(Ordering::Relaxed) {
+            let _ = self.refresh(Compare::Content);
+        }
+    }
+
     /// After a failed commit, changes go straight to the file again, so that their callers hear of it.
     fn may_journal(&self) -> bool {
-        let is_allowed = self.services.journals.is_some() && !self.is_secret() && self.schema().is_empty();
+        let is_allowed = self.services.journals.is_some()
+            && !self.is_ordinary_file.load(Ordering::Relaxed)
+            && !self.is_secret()
+            && self.schema().is_empty();
         is_allowed && self.state.lock().commit_failure.is_none()
     }
 

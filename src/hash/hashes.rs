@@ -114,6 +114,7 @@ impl Hashes {
             queued_reload: AtomicU8::new(0),
             is_committing_in_background: AtomicBool::new(false),
             made_here: OnceLock::new(),
+            is_ordinary_file: AtomicBool::new(false),
             appending: Mutex::default(),
         });
         open.insert(path.to_owned(), hash.clone());

@@ -1,5 +1,6 @@
 //! Reading a hash's file: on first use, and again when someone else has changed it.
 
+use std::sync::atomic::Ordering;
 use std::time::{Instant, SystemTime};
 
 use parking_lot::MutexGuard;
@@ -142,9 +143,10 @@ impl Hash {
         if error.kind() != ErrorKind::Invalid {
             return error;
         }
-        error
-            .with_kind(ErrorKind::Unavailable)
-            .with_advice(format!("repair the file, in the store or through its .{} view", self.codec))
+        error.with_kind(ErrorKind::Unavailable).with_advice(match self.is_ordinary_file.load(Ordering::Relaxed) {
+            true => "repair the file".to_owned(),
+            false => format!("repair the file, in the store or through its .{} view", self.codec.to_extension()),
+        })
     }
 
     pub(super) fn warn_of_conflicts(&self, conflicts: &[crate::value::KeyPath]) {

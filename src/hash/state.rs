@@ -53,6 +53,7 @@ pub struct Hash {
     pub(super) queued_reload: AtomicU8,
     pub(super) is_committing_in_background: AtomicBool,
     pub(super) made_here: OnceLock<Instant>,
+    pub(super) is_ordinary_file: AtomicBool,
     /// Held through an append to a view, which has to build on the one before.
     pub(super) appending: Mutex<()>,
 }

@@ -22,7 +22,7 @@ pub use handles::Opened;
 pub use kernel::{Attr, Entry, Ino, KernelCache, Listed, ROOT};
 pub use locks::{Lock, LockMode};
 pub use ops::{ROLLBACK_ATTRIBUTE, ReadRequest, Release, WriteRequest};
-pub use tree::kinds::{ClientStatus, DaemonStatus, HashStatus, Status};
+pub use tree::kinds::{ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, Status, Survey};
 pub use tree::{AttributeChange, Kind, Mkdir, Options, Time};
 
 use crate::error::Result;
@@ -81,6 +81,10 @@ impl Vfs {
     /// The folder, file or URL that is mounted.
     pub fn location(&self) -> String {
         self.context.location()
+    }
+
+    pub fn guessed_encodings(&self, survey: Survey) -> Vec<GuessedEncoding> {
+        tree::kinds::guessed_encodings(&self.context, survey)
     }
 
     pub fn space(&self) -> Result<Option<rustix::fs::StatVfs>> {

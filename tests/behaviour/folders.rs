@@ -13,7 +13,16 @@ on_both_stores!(
     content_makes_a_hash_of_any_name_but_a_backups,
     ordinary_files_and_folders_pass_through,
     files_that_others_make_and_change_show,
+    hashes_and_config_files_have_a_keys_directory,
 );
+
+fn hashes_and_config_files_have_a_keys_directory(store: Store) {
+    let site = store.mount(&[("app.yaml", "l: [a]\n"), ("sub/.env", "A=${B} # why\nK=1\n")], &[]);
+    let script = "echo b > mnt/app.yaml.keys/l/+; echo 2 > mnt/sub/.env.keys/K; cat mnt/app/l/1 mnt/sub/.env";
+    assert_eq!(site.sh(script), "b\nA=${B} # why\nK=2\n");
+    assert_eq!(site.sh("cd mnt/sub/.env.keys; cat K; echo K=3 > ../.env; cat K; ls"), "2\n3\nK\n");
+    assert_eq!([site.stored("app.yaml"), site.stored("sub/.env")], ["l: [a, b]\n", "K=3\n"]);
+}
 
 fn hashes_are_made_renamed_and_removed(store: Store) {
     let site = store.mount(&[("sub/keep.txt", "")], &[]);

@@ -56,6 +56,11 @@ impl Codec {
         })
     }
 
+    /// As its name, but for a dialect with the extension of its family.
+    pub fn to_extension(&self) -> String {
+        Self { format: registry::by_extension(self.format.family()).unwrap_or(self.format), ..self.clone() }.to_string()
+    }
+
     /// The name and the encoding, for `from_record` to read back.
     pub(crate) fn to_record(&self) -> String {
         self.charset.map_or_else(|| self.to_string(), |charset| format!("{self};{}", charset.to_record()))

@@ -104,6 +104,11 @@ impl Format for Json5 {
         &["json5"]
     }
 
+    /// A `.json5` file that starts like JSON is a hash under its own name, with its text in the `.json` view.
+    fn family(&self) -> &'static str {
+        "json"
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         self.open_in(bytes, None, keyring)
     }

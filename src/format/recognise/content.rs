@@ -13,11 +13,13 @@ const SYSTEMD_SECTIONS: &str =
     "Journal Manager Login Resolve Time Sleep Coredump PStore Match Network Slice OOM Upload";
 const MYSQL_SECTIONS: &str = "mysql mysqld mysqld_safe mysqldump mariadb mariadbd mariadb-client client-server galera";
 const OPENSSL_SECTIONS: &str = "req ca CA_default v3_ca v3_req req_distinguished_name alt_names openssl_init";
-const PYTHON_SECTIONS: &str = "DEFAULT metadata options bdist_wheel egg_info loggers alembic app:main";
+const PYTHON_SECTIONS: &str =
+    "DEFAULT metadata options bdist_wheel egg_info loggers alembic app:main Definition INCLUDES";
 const RAW_PYTHON_SECTIONS: &str = "tox testenv pytest tool:pytest flake8 mypy isort pycodestyle";
 const PHP_KEYS: &str = "extension zend_extension memory_limit error_reporting display_errors max_execution_time \
     upload_max_filesize post_max_size date.timezone short_open_tag include_path pm.max_children";
 const PHP_PREFIXES: &str = "opcache. xdebug. apc. session.save_ php_value[ php_admin_ php_flag[";
+const KEY_FILE_SECTIONS: [&str; 6] = ["Desktop Entry", "D-BUS Service", "Icon Theme", "LightDM", "Seat:*", "ifupdown"];
 const SAMBA_KEYS: [&str; 6] = ["workgroup", "server string", "server role", "guest ok", "valid users", "browseable"];
 
 pub struct Sample<'a> {
@@ -194,7 +196,7 @@ impl<'a> Sample<'a> {
                 || self.has_section("core user alias") && self.lines().any(|line| line.starts_with('\t')))
                 && ini::GIT.explains(self.bytes, self.charset)
         };
-        Some(if self.sections().any(|section| matches!(section, "Desktop Entry" | "D-BUS Service" | "Icon Theme")) {
+        Some(if self.sections().any(|section| KEY_FILE_SECTIONS.contains(&section)) {
             &ini::DESKTOP
         } else if self.has_section(SYSTEMD_UNIT_SECTIONS) && (!is_ini || self.has_key(|name| name == "ExecStart"))
             || self.has_section(SYSTEMD_SECTIONS) && !is_ini && is_tight()
@@ -231,6 +233,8 @@ impl<'a> Sample<'a> {
             Some(&ini::PHP)
         } else if self.is_in_folder(|folder| folder == "systemd" || folder.ends_with(".service.d")) {
             Some(&ini::SYSTEMD)
+        } else if self.is_in_folder(|folder| is_among(folder, "lightdm NetworkManager")) {
+            Some(&ini::DESKTOP)
         } else {
             self.is_in_folder(|folder| folder == "samba").then_some(&ini::SAMBA)
         }

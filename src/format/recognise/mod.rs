@@ -13,12 +13,13 @@ use globset::GlobMatcher;
 use self::content::Sample;
 use self::names::Hint;
 use super::layer::Layer;
-use super::text::Charset;
+use super::text::{Charset, GUESS_WARNING};
 use super::{Bytes, Claim, Codec, Format, Keyring, dotenv, json, registry};
 use crate::error::Result;
 
 /// More layers than anyone stacks; a file can be made to decompress to itself.
 const MAX_SNIFFED_LAYERS: usize = 4;
+const TEXT_FAMILIES: [&str; 8] = ["json", "yaml", "toml", "xml", "ini", "env", "properties", "plist"];
 
 /// A rule without a glob holds for every file. The last rule that matches counts.
 #[derive(Clone, Default)]
@@ -100,6 +101,33 @@ impl Recogniser {
         };
         let layers = if content.is_empty() && layers.is_empty() { named_layers } else { layers };
         Ok(format.map(|format| Codec { format, layers, charset }).or(named))
+    }
+
+    /// Why the text of this file may be misread or refused for want of `--encoding`. `head` gives up to so
+    /// many bytes of its start, and the file is loaded only if that is not Unicode.
+    pub fn encoding_doubt(
+        &self,
+        path: &Path,
+        head: impl Fn(usize) -> Bytes,
+        load: impl FnOnce() -> Option<Bytes>,
+        keyring: &Keyring,
+    ) -> Option<String> {
+        let is_cut_off = |fault: std::str::Utf8Error| fault.error_len().is_none();
+        let is_text_format = |format: &dyn Format| TEXT_FAMILIES.contains(&format.family());
+        let may_be_text = match self.by_name(path) {
+            Some(codec) => is_text_format(codec.format) && codec.layers.is_empty(),
+            None => {
+                self.knows_name(path) || registry::by_signature(&head(registry::HEAD_BYTES)).is_some_and(is_text_format)
+            }
+        };
+        if !may_be_text || std::str::from_utf8(&head(usize::MAX)).err().is_none_or(is_cut_off) {
+            return None;
+        }
+        let content = load()?;
+        match self.recognise(path, &content, keyring).ok()??.open(content, keyring) {
+            Ok(document) => document.warnings().iter().find(|warning| *warning == GUESS_WARNING).cloned(),
+            Err(error) => Some(error.to_string()).filter(|cause| cause.contains("--encoding")),
+        }
     }
 
     /// `found`, the codec that a file's extension or signature gives, with the rules applied and the

@@ -15,9 +15,9 @@ use crate::vfs::editors::Scratch;
 use crate::vfs::handles::{Opened, Source};
 use crate::vfs::kernel::{Entry, Found, Ino};
 use crate::vfs::saves::Text;
-use crate::vfs::tree::kinds::LocalFile;
+use crate::vfs::tree::kinds::{LocalFile, NEW_ITEM, NewItem};
 use crate::vfs::tree::{
-    Attributes, Created, Labels, NewDirectory, Save, SharedItem, Special, Stream, Style, is_for_writing,
+    Attributes, Created, Kind, Labels, NewDirectory, Save, SharedItem, Special, Stream, Style, is_for_writing,
 };
 
 /// How often a create starts again because others keep making and removing the file.
@@ -56,8 +56,11 @@ impl Vfs {
         let Wanted { directory, name, access, flags, caller } = wanted;
         // Someone may have made it since the kernel looked.
         let existing = self.resolve(&directory.node, name)?;
-        let is_being_made =
-            || self.kernel.child(&directory.node, name).is_some_and(|node| self.unfinished(&node).is_some());
+        let is_being_made = || {
+            self.kernel
+                .child(&directory.node, name)
+                .is_some_and(|node| !node.item().is::<NewItem>() && self.unfinished(&node).is_some())
+        };
         if flags & libc::O_EXCL != 0 && (existing.is_some() || is_being_made()) {
             return Err(ErrorKind::Exists.into());
         }
@@ -161,7 +164,7 @@ impl Vfs {
     }
 
     pub fn mkdir(&self, parent: Ino, name: &OsStr, mode: u32, caller: Caller) -> Result<Entry> {
-        self.make(parent, name, caller, |directory| {
+        let made = self.make(parent, name, caller, |directory| {
             let _admissions = self.admit(directory, directory.item.backing_file(), false, caller)?;
             let predecessor = self.editors.replacements.predecessor(&directory.item, name, 0, caller);
             let new = NewDirectory {
@@ -170,7 +173,21 @@ impl Vfs {
                 predecessor: predecessor.filter(|predecessor| !predecessor.is_for_same_text),
             };
             directory.item.make_directory(name, &new)
-        })
+        });
+        match made {
+            Err(error) if name == NEW_ITEM && error.kind() == ErrorKind::NotFound => {
+                self.enter_last_item(parent, caller)
+            }
+            made => made,
+        }
+    }
+
+    /// Answers `mkdir +` with the item that it added. The kernel does not keep that name.
+    fn enter_last_item(&self, parent: Ino, caller: Caller) -> Result<Entry> {
+        let list = self.locate(parent)?;
+        let last = list.item.children()?.into_iter().rfind(|(_, kind)| *kind == Kind::Directory);
+        let item = list.item.child(&last.ok_or(ErrorKind::NotFound)?.0)?.ok_or(ErrorKind::NotFound)?;
+        self.kernel.enter(&list, NEW_ITEM.as_ref(), self.sight(item, false, caller)?)
     }
 
     pub fn symlink(&self, parent: Ino, name: &OsStr, link: &Path, caller: Caller) -> Result<Entry> {

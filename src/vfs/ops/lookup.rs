@@ -54,7 +54,7 @@ impl Vfs {
         self.lookup_unfinished(&directory, name, caller).unwrap_or_else(|| Err(ErrorKind::NotFound.into()))
     }
 
-    fn sight(&self, item: SharedItem, is_retry: bool, caller: Caller) -> Result<Sighting> {
+    pub(super) fn sight(&self, item: SharedItem, is_retry: bool, caller: Caller) -> Result<Sighting> {
         let style = item.style();
         let held = (is_retry && style == Style::Stream).then(|| item.held()).flatten();
         if held.as_ref().is_some_and(|held| held.likeness(&*item) != Likeness::Same) {

@@ -11,7 +11,9 @@ use crate::vfs::caller::{Caller, Credentials, READ, WRITE};
 use crate::vfs::editors::{Editors, Scratch};
 use crate::vfs::kernel::{Found, Ino};
 use crate::vfs::saves::Sequel;
-use crate::vfs::tree::kinds::{Folder, HashDirectory, Key, LocalFile, NewHash, RemoteFile, View, check_link_may_move};
+use crate::vfs::tree::kinds::{
+    Folder, HashDirectory, Key, LocalFile, NewHash, NewItem, RemoteFile, View, check_link_may_move,
+};
 use crate::vfs::tree::{Attributes, Kind, Labels, Node, Save, SharedItem, Style, moves, split_file_name};
 
 /// One end of a rename.
@@ -34,6 +36,8 @@ struct Rename<'a> {
 enum FileRoute<'a> {
     /// A key to a key: the value moves.
     Value(&'a Key, &'a Key),
+    /// A key to a list's `+`: the value is added.
+    Item(&'a Key, &'a NewItem),
     /// A hash's own view to a free name of that format: its file is renamed.
     HashFile(&'a Arc<Hash>, &'a Path),
     /// Ordinary files and logs are renamed in the store.
@@ -46,8 +50,11 @@ fn route<'a>(source: &'a SharedItem, target: &'a SharedItem) -> FileRoute<'a> {
     if let Some((source, target)) = source.as_kind().zip(target.as_kind()) {
         return FileRoute::Value(source, target);
     }
+    if let Some((source, item)) = source.as_kind().zip(target.as_kind().filter(|_| target.codec().is_none())) {
+        return FileRoute::Item(source, item);
+    }
     match source.as_kind::<View>().zip(target.as_kind::<NewHash>()) {
-        Some((view, new)) if view.is_own() && view.codec == new.codec => {
+        Some((view, new)) if view.is_own() && view.place.hash.codec() == &new.codec => {
             FileRoute::HashFile(&view.place.hash, &new.path)
         }
         _ => source
@@ -117,6 +124,7 @@ impl Rename<'_> {
         }
         match route {
             FileRoute::Value(source, target) => moves::move_value(&source.0, &target.0),
+            FileRoute::Item(source, item) => moves::move_to_end(&source.0, &item.list),
             FileRoute::HashFile(hash, path) => moves::rename_hash(&self.vfs.context, hash, path),
             FileRoute::InStore(old, new) => self.rename_stored(&old, &new, target),
             FileRoute::Text => self.move_text(target),
@@ -243,6 +251,15 @@ impl Rename<'_> {
 
     fn move_directory(&self, replaced: Option<SharedItem>) -> Result<()> {
         let Self { vfs, to, source, caller, .. } = self;
+        let is_second_name = |end: &End| {
+            end.directory.item.as_kind::<Folder>().is_some_and(|folder| folder.has_keys_directory(end.name))
+        };
+        if is_second_name(&self.from) || is_second_name(to) {
+            return Err(Error::new(
+                ErrorKind::NotPermitted,
+                "FILE.keys goes by its file's name; rename or replace the file",
+            ));
+        }
         let make_room =
             || replaced.as_ref().map_or(Ok(()), |replaced| vfs.remove_directory(&to.directory, to.name, replaced));
         let (in_hash, in_folder) =
@@ -250,7 +267,10 @@ impl Rename<'_> {
         match (source.as_kind::<HashDirectory>(), source.as_kind::<Folder>(), in_hash, in_folder) {
             (Some(HashDirectory(place)), _, Some(directory), _) if place.hash.read(|root| root.is_container())? => {
                 Credentials::of(*caller).check(READ, place.hash.access_and_time().0)?;
-                moves::move_value(place, &directory.new_place(to.name)?)
+                match directory.new_item(to.name)? {
+                    Some(item) => moves::move_to_end(place, &item.list),
+                    None => moves::move_value(place, &directory.new_place(to.name)?),
+                }
             }
             (Some(HashDirectory(place)), _, _, Some(folder)) if !folder.is_verbatim() => {
                 make_room()?;

@@ -9,17 +9,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::error::Result;
-use crate::format::{Claim, Codec, Keyring, registry};
+use crate::format::{Bytes, Claim, Codec, Keyring, Recogniser, registry};
 use crate::key_names::owner_of_scratch;
 use crate::logs::Logs;
-use crate::store::local::{is_bare_lock, is_own_name};
-use crate::store::{EntryKind, Store};
+use crate::store::local::{is_bare_lock, is_own_lock, is_own_name};
+use crate::store::{EntryKind, Revision, Store};
 
 /// A larger `.xml`, `.ini` or `.env` file passes through, rather than be parsed for a listing.
 const MAX_TRIAL_BYTES: u64 = 16 << 20;
 const BACKUP_SUFFIXES: [&str; 7] = [".lock", ".tmp", ".bak", ".orig", ".old", ".rej", ".save"];
 const VERSION_CONTROL_FOLDERS: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
 pub const POSITIONS_SUFFIX: &str = ".pos";
+pub const KEYS_SUFFIX: &str = ".keys";
 pub const INBOX_SUFFIX: &str = ".in";
 
 #[derive(Clone, PartialEq)]
@@ -38,6 +39,8 @@ struct File {
     class: Option<Class>,
     /// An ordinary file made through the mount stays one, whatever is written to it.
     is_pinned: bool,
+    /// What an ordinary file was last read as for `FILE.keys`, and at which revision.
+    keys: Option<(Revision, Option<Codec>)>,
 }
 
 #[derive(Default)]
@@ -58,6 +61,7 @@ pub struct Rules<'a> {
     pub only: Option<&'a OsStr>,
     pub log_patterns: &'a globset::GlobSet,
     pub keyring: &'a Keyring,
+    pub recogniser: &'a Recogniser,
 }
 
 pub struct Catalog<'a> {
@@ -119,7 +123,21 @@ impl Catalogs {
 }
 
 impl Rules<'_> {
-    fn admit(&self, folder: &Path, name: &OsStr) -> bool {
+    /// The path that `--as` and the names of config files are matched with, as the commands would have it.
+    pub fn full_path(&self, path: &Path) -> PathBuf {
+        self.store.local_folder().map_or_else(|| path.to_owned(), |folder| folder.join(path))
+    }
+
+    pub fn load(&self, path: &Path) -> Option<Bytes> {
+        Some(self.store.load(path).ok()??.bytes)
+    }
+
+    /// `codec` in the dialect and encoding of the file at `path`.
+    pub fn refine(&self, path: &Path, codec: Codec) -> Codec {
+        self.recogniser.refine(&self.full_path(path), codec, || self.load(path), self.keyring)
+    }
+
+    pub fn admit(&self, folder: &Path, name: &OsStr) -> bool {
         let owner = name.to_str().and_then(|name| name.strip_suffix(POSITIONS_SUFFIX)).map_or(name, OsStr::new);
         !is_own_name(name) && self.only.is_none_or(|only| [name, owner].iter().any(|name| folder.join(name) == only))
     }
@@ -132,7 +150,7 @@ impl Files {
         {
             self.by_stem.entry(stem.to_owned()).or_default().push(name.to_owned());
         }
-        self.by_name.insert(name, File { kind, class: None, is_pinned: false });
+        self.by_name.insert(name, File { kind, class: None, is_pinned: false, keys: None });
     }
 
     fn remove(&mut self, name: &OsStr) -> Option<File> {
@@ -196,32 +214,63 @@ impl Catalog<'_> {
         let size = || store.stat(&path).ok().flatten().map_or(0, |meta| meta.size);
         let head = || store.head(&path, registry::HEAD_BYTES).unwrap_or_default();
         if let Some(guarded) = name.strip_suffix(".lock").filter(|_| !is_pinned)
-            && matches!(self.class(guarded), Some(Class::Hash(_)))
+            && let Some(class) = self.class(guarded)
             && is_bare_lock(size())
+            && (matches!(class, Class::Hash(_)) || class == Class::Ordinary && is_own_lock(&head()))
         {
             return Class::Lock;
         }
         if self.is_log_name(name) && store.local_folder().is_some() {
             return Class::Log;
         }
-        let codec =
-            match split_file_name(name).filter(|(_, codec)| !matches!(codec.format.claim(), Claim::VariantOf(_))) {
-                _ if is_pinned => None,
-                Some((_, codec)) => Some(codec).filter(|codec| match codec.format.claim() {
-                    Claim::Always => true,
-                    Claim::IfHead(accepts) if codec.layers.is_empty() => accepts(&head()),
-                    _ if codec.is_encrypted() => true,
-                    _ => {
-                        let stored = (1..=MAX_TRIAL_BYTES).contains(&size()).then(|| store.load(&path).ok()?).flatten();
-                        stored.is_some_and(|stored| codec.open(stored.bytes, self.rules.keyring).is_ok())
-                    }
-                }),
-                None if self.rules.only.is_some() || (is_examined(name) && !self.is_rotated_log(name)) => {
-                    registry::by_content(name, &head()).map(Codec::plain)
+        let codec = match split_file_name(name)
+            .filter(|(_, codec)| !matches!(codec.format.claim(), Claim::VariantOf(_)))
+        {
+            _ if is_pinned => None,
+            Some((_, codec)) => Some(codec).filter(|codec| match codec.format.claim() {
+                Claim::Always => true,
+                Claim::IfHead(accepts) if codec.layers.is_empty() => accepts(&head()),
+                _ if codec.is_encrypted() => true,
+                _ => {
+                    let stored = (1..=MAX_TRIAL_BYTES).contains(&size()).then(|| store.load(&path).ok()?).flatten();
+                    let codec =
+                        Codec { charset: self.rules.recogniser.charset(&self.rules.full_path(&path)), ..codec.clone() };
+                    stored.is_some_and(|stored| codec.open(stored.bytes, self.rules.keyring).is_ok())
                 }
-                None => None,
-            };
-        codec.map_or(Class::Ordinary, Class::Hash)
+            }),
+            None if self.rules.only.is_some() || (is_examined(name) && !self.is_rotated_log(name)) => {
+                registry::by_content(name, &head()).map(Codec::plain)
+            }
+            None => None,
+        };
+        codec.map_or(Class::Ordinary, |codec| Class::Hash(self.rules.refine(&path, codec)))
+    }
+
+    /// The file whose `FILE.keys` has this name, if nothing else has it.
+    pub fn file_of_keys<'n>(&mut self, name: &'n str) -> Option<&'n str> {
+        let file = name.strip_suffix(KEYS_SUFFIX).filter(|file| self.has(file) && !self.has(name))?;
+        let has_keys = matches!(self.class(file)?, Class::Hash(_) | Class::Ordinary);
+        (has_keys && self.hash_of_directory(name).is_none()).then_some(file)
+    }
+
+    /// What an ordinary file is read as in its `FILE.keys`. It may be written at any time, and events
+    /// lag behind, so the store is asked each time.
+    pub fn codec_of_keys(&mut self, name: &str) -> Option<Codec> {
+        let (rules, path) = (&self.rules, self.folder.join(name));
+        let meta = rules.store.stat(&path).ok()?.filter(|meta| meta.kind == EntryKind::File)?;
+        let file = self.files.by_name.get_mut(OsStr::new(name))?;
+        if file.keys.as_ref().is_none_or(|(revision, _)| *revision != meta.revision) {
+            let full_path = rules.full_path(&path);
+            // A file that was made through the mount stays ordinary, even with a signature.
+            let has_signature =
+                || registry::by_signature(&rules.store.head(&path, registry::HEAD_BYTES).unwrap_or_default()).is_some();
+            let content = (rules.recogniser.knows_name(&full_path) || has_signature())
+                .then(|| rules.load(&path).unwrap_or_default());
+            let codec =
+                content.and_then(|content| rules.recogniser.recognise(&full_path, &content, rules.keyring).ok()?);
+            file.keys = Some((meta.revision, codec));
+        }
+        file.keys.as_ref()?.1.clone()
     }
 
     /// `events.log.1` starts like JSON too.

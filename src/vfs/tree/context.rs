@@ -13,7 +13,7 @@ use super::catalog::{Catalog, Catalogs, Rules, split_file_name};
 use super::change::{Change, Listener};
 use super::store_events::StoreEvents;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::Codec;
+use crate::format::{Codec, Recogniser};
 use crate::hash::{Hash, Hashes, Observer, Reports, Settings, Touched};
 use crate::key_names::LongNames;
 use crate::logs::Logs;
@@ -39,6 +39,7 @@ pub struct Options {
     /// Key files have no newline added or dropped.
     pub exact: bool,
     pub log_patterns: globset::GlobSet,
+    pub recogniser: Recogniser,
 }
 
 impl Default for Options {
@@ -51,6 +52,7 @@ impl Default for Options {
             new_mode: None,
             exact: false,
             log_patterns: globset::GlobSet::empty(),
+            recogniser: Recogniser::default(),
         }
     }
 }
@@ -152,14 +154,18 @@ impl Context {
     }
 
     pub fn with_catalog<T>(&self, folder: &Path, work: impl FnOnce(&mut Catalog<'_>) -> T) -> Result<T> {
-        let rules = Rules {
+        self.catalogs.with(self.rules(), folder, work)
+    }
+
+    pub fn rules(&self) -> Rules<'_> {
+        Rules {
             store: &*self.store,
             logs: self.logs.as_ref(),
             only: self.options.only.as_deref(),
             log_patterns: &self.options.log_patterns,
             keyring: &self.options.settings.keyring,
-        };
-        self.catalogs.with(rules, folder, work)
+            recogniser: &self.options.recogniser,
+        }
     }
 
     /// The backing file that `path` is the lock of, if it is a view's name followed by `.lock`.
@@ -180,11 +186,18 @@ impl Context {
     /// An ordinary file is complete. With a format's extension, its content now decides what it is.
     pub fn file_written(&self, path: &Path) {
         self.file_changed(path, Some(stem_of(path).is_none()));
+        self.refresh_keys(path);
+    }
+
+    /// Shows an ordinary file's new text in its `FILE.keys`, where a shell may be that never looks it up again.
+    pub fn refresh_keys(&self, path: &Path) {
+        self.hashes.get(path).inspect(|hash| hash.follow_ordinary_file());
     }
 
     /// Like `file_changed` for both ends of a rename that the kernel knows of, and whose nodes stay.
     pub fn renamed(&self, from: &Path, to: &Path, pin: Option<bool>) {
         self.catalogs.forget(from);
+        self.refresh_keys(to);
         for (path, pin) in [(from, None), (to, pin)] {
             let (mut names, folder) = (self.update_catalog(path, pin), path.parent().unwrap_or(path));
             names.retain(|name| Some(name.as_os_str()) != path.file_name() && name.to_str() != stem_of(path));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::catalog::{is_examined, split_file_name};
 use super::context::Context;
 use super::kinds::{Folder, Key};
-use super::place::{Place, only_if_empty, removal};
+use super::place::{Place, end_of_list, only_if_empty, removal};
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::Hash;
 use crate::store::Access;
@@ -43,6 +43,22 @@ pub fn move_value(source: &Place, target: &Place) -> Result<()> {
             }
             _ => vec![removal(from.clone()), Op::Set(to.clone(), arriving(value, replaced)?)],
         })
+    })
+}
+
+/// As `move_value`, to a new item at the end of `list`.
+pub fn move_to_end(source: &Place, list: &Place) -> Result<()> {
+    let cursors = [source, list].map(|place| place.hash.cursor(&place.path));
+    if !source.is_in_same_hash(list) {
+        let value = source.value()?.ok_or(ErrorKind::NotFound)?;
+        list.hash.edit(|root| Ok(vec![Op::Set(end_of_list(root, cursors[1].path()?)?, value.clone())]))?;
+        list.hash.commit()?;
+        return remove_moved(source, &value);
+    }
+    source.hash.edit(|root| {
+        let from = cursors[0].path()?;
+        let value = root.at(&from).ok_or(ErrorKind::NotFound)?.clone();
+        Ok(vec![Op::Set(end_of_list(root, cursors[1].path()?)?, value), removal(from)])
     })
 }
 
@@ -93,6 +109,6 @@ fn suffix_after_rename(hash: &Hash, new_name: &OsStr) -> String {
         None if new_name.to_str().is_some_and(|name| is_examined(name) && split_file_name(name).is_none()) => {
             String::new()
         }
-        None => format!(".{}", hash.codec()),
+        None => format!(".{}", hash.codec().to_extension()),
     }
 }

@@ -22,6 +22,15 @@ pub fn removal(path: KeyPath) -> Op {
     if path.is_empty() { Op::Set(path, Value::empty_map()) } else { Op::Remove(path) }
 }
 
+/// Where an item goes that is added to the list at `path`.
+pub fn end_of_list(root: &Value, mut path: KeyPath) -> Result<KeyPath> {
+    let Some(Value::List(list)) = root.at(&path) else { return Err(ErrorKind::NotFound.into()) };
+    let after_last = || list.numbered().last().map_or(Some(0), |(number, _)| number.checked_add(1));
+    let number = if list.has_gaps() { after_last() } else { Some(list.len() as u64) };
+    path.push(Step::Item(number.ok_or(ErrorKind::TooLarge)?));
+    Ok(path)
+}
+
 pub fn only_if_empty(value: &Value) -> Result<()> {
     if value.is_container() && value.child_count() == 0 { Ok(()) } else { Err(ErrorKind::NotEmpty.into()) }
 }

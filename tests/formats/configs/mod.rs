@@ -3,6 +3,7 @@
 
 mod dialects;
 mod json_variants;
+mod mounted;
 mod names;
 mod plist;
 

@@ -72,9 +72,9 @@ fn convert_takes_the_same_names() {
         persistfs convert unit - --as 'un*=systemd' --to json | jq -c .
         persistfs convert - - --from ini --to json < unit | jq -c .
         persistfs convert .env - --to json | jq -c .
+        echo '{a: 1}' > a.json5; persistfs convert a.json5 b.json; jq -c . b.json
         echo '{"db": {"url": "a b"}}' | persistfs convert - app.properties 2> /dev/null; cat app.properties
         echo '{"remote": {"a": {"url": "x;y"}}}' | persistfs convert - .gitconfig; git config -f .gitconfig remote.a.url"#);
-    let wanted =
-        r#"{"Unit":{"After":["a # b","c"]}}|{"Unit":{"After":["a # b","c"]}}|{"FROM":"${APP}"}|db.url=a b|x;y|"#;
+    let wanted = r#"{"Unit":{"After":["a # b","c"]}}|{"Unit":{"After":["a # b","c"]}}|{"FROM":"${APP}"}|{"a":1}|db.url=a b|x;y|"#;
     assert_eq!(printed, wanted.replace('|', "\n"));
 }

@@ -16,14 +16,16 @@ use super::real_file;
 use super::remote_file::RemoteFile;
 use super::view::View;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::json::StrictJson;
 use crate::format::{Claim, Codec, registry};
+use crate::hash::Hash;
 use crate::store::local::workspace;
 use crate::store::{Access, EntryKind};
 use crate::value::Value;
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::{AttributeChange, Attributes, Kind};
 use crate::vfs::tree::catalog::{
-    Catalog, Class, INBOX_SUFFIX, POSITIONS_SUFFIX, codec_of_new_hash, is_verbatim, split_file_name,
+    Catalog, Class, INBOX_SUFFIX, KEYS_SUFFIX, POSITIONS_SUFFIX, codec_of_new_hash, is_verbatim, split_file_name,
 };
 use crate::vfs::tree::context::{Context, Mkdir};
 use crate::vfs::tree::item::{Item, Likeness, Names, NewDirectory, SharedItem, Style};
@@ -43,6 +45,8 @@ enum Meaning {
     Ordinary,
     Hash(String, Codec),
     View(String, Codec, Codec),
+    /// The `FILE.keys` of this file, or a view of that.
+    Keys(String, Option<Codec>),
     /// The name of the log that it belongs to.
     Log(String),
 }
@@ -73,8 +77,37 @@ impl Folder {
             Meaning::Ordinary => RemoteFile::at(context, path),
             Meaning::Hash(file, codec) => Arc::new(HashDirectory(top(&file, &codec)?)),
             Meaning::View(file, codec, view) => Arc::new(View { place: top(&file, &codec)?, codec: view }),
+            Meaning::Keys(file, view) => {
+                let place = Place::top(context, self.hash_of_keys(&file)?);
+                match view {
+                    Some(codec) => Arc::new(View { place, codec }),
+                    None => Arc::new(HashDirectory(place)),
+                }
+            }
             Meaning::Log(log) => return LogFile::named(context, &self.path, &log, &name.to_string_lossy()),
         }))
+    }
+
+    /// Whether this name is some file's `FILE.keys`.
+    pub fn has_keys_directory(&self, name: &OsStr) -> bool {
+        let meaning = self.context.with_catalog(&self.path, |catalog| meaning_of(catalog, name));
+        matches!(meaning, Ok(Some(Meaning::Keys(file, None))) if self.hash_of_keys(&file).is_ok())
+    }
+
+    fn hash_of_keys(&self, file: &str) -> Result<Arc<Hash>> {
+        let (hashes, path) = (&self.context.hashes, self.path.join(file));
+        let (codec, is_ordinary) = self.context.with_catalog(&self.path, |catalog| match catalog.class(file) {
+            Some(Class::Hash(codec)) => (Some(codec), false),
+            _ => (catalog.codec_of_keys(file), true),
+        })?;
+        // An open hash keeps its format while it has changes to lose, and to tell why its file is broken.
+        let open = hashes.get(&path).filter(|open| is_ordinary && (codec.is_none() || open.summary().uncommitted > 0));
+        let hash = hashes
+            .open(&path, open.as_ref().map(|open| open.codec()).or(codec.as_ref()).ok_or(ErrorKind::NotFound)?)?;
+        if is_ordinary {
+            hash.show_as_ordinary_file();
+        }
+        Ok(hash)
     }
 
     /// Makes the file of a hash whose directory will be `name`.
@@ -94,7 +127,7 @@ impl Folder {
                 "an empty .{codec} file would be an ordinary file; write one with content instead"
             )));
         }
-        context.hashes.create(&path, codec, &text.into(), access)?;
+        context.hashes.create(&path, &context.rules().refine(&path, codec.clone()), &text.into(), access)?;
         context.file_changed(&path, Some(false));
         Ok(())
     }
@@ -197,7 +230,7 @@ impl Item for Folder {
             if context.with_catalog(&self.path, |catalog| catalog.is_log_name(name))? {
                 return LogFile::new_log(context, path);
             }
-            if let Some(codec) = codec_of_new_hash(name) {
+            if let Some(codec) = codec_of_new_hash(name).map(|codec| context.rules().refine(&path, codec)) {
                 return Ok(Arc::new(NewHash { context: context.clone(), path, codec }));
             }
         }
@@ -210,6 +243,11 @@ impl Item for Folder {
 
     fn children(&self) -> Result<Names> {
         self.context.with_catalog(&self.path, |catalog| self.list(catalog))
+    }
+
+    /// No event says that a file's new text has changed what its keys are read as.
+    fn is_name_stable(&self, name: &OsStr) -> bool {
+        !name.as_encoded_bytes().ends_with(KEYS_SUFFIX.as_bytes())
     }
 
     fn make_directory(&self, name: &OsStr, new: &NewDirectory) -> Result<()> {
@@ -270,22 +308,33 @@ fn meaning_of(catalog: &mut Catalog<'_>, name: &OsStr) -> Option<Meaning> {
     if let Some((file, codec)) = catalog.hash_of_directory(text) {
         return Some(Meaning::Hash(file, codec));
     }
+    if let Some(file) = catalog.file_of_keys(text) {
+        return Some(Meaning::Keys(file.to_owned(), None));
+    }
     let (stem, view) = split_file_name(text)?;
     match catalog.hash_of_directory(stem) {
+        // With `--as`, a file's own name need not say its format.
+        Some((file, codec)) if file == text => Some(Meaning::View(file, codec.clone(), codec)),
         Some((file, codec)) => Some(Meaning::View(file, codec, view)),
-        None => catalog.is_log(stem).then(|| Meaning::Log(stem.to_owned())),
+        None if catalog.is_log(stem) => Some(Meaning::Log(stem.to_owned())),
+        None => {
+            let format = if view.format.name() == "json" { &StrictJson } else { view.format };
+            Some(Meaning::Keys(catalog.file_of_keys(stem)?.to_owned(), Some(Codec { format, ..view })))
+        }
     }
 }
 
 /// The views come first, so that `rm -r` of a folder reaches them before their hash is gone.
 fn list_hash(catalog: &mut Catalog<'_>, file: &str, codec: &Codec, names: &mut Names) {
     let directory = catalog.directory_name(file);
-    let own = if directory == file { format!("{file}.{codec}") } else { file.to_owned() };
+    let own = if directory == file { format!("{file}.{}", codec.to_extension()) } else { file.to_owned() };
     let others = registry::LISTED_VIEWS
         .iter()
         .map(|format| format!("{directory}.{}", format.name()))
         .filter(|view| *view != own);
-    let views = others.chain([own.clone()]).filter(|view| view.len() <= 255 && (*view == file || !catalog.has(view)));
+    let views = others
+        .chain([own.clone()])
+        .filter(|view| view.len() <= 255 && (*view == file || !catalog.has(view) && split_file_name(view).is_some()));
     names.extend(views.map(|view| (view.into(), Kind::File)));
     names.push((directory.into(), Kind::Directory));
 }

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use super::key::Key;
+use super::new_item::{NEW_ITEM, NewItem};
 use super::view::View;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Codec;
@@ -13,7 +14,7 @@ use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::{AttributeChange, Attributes, Kind};
 use crate::vfs::tree::item::{Item, Likeness, Names, NewDirectory, SharedItem, Style, no_such_attribute};
 use crate::vfs::tree::labels::{TYPE, parse_type};
-use crate::vfs::tree::place::{Place, only_if_empty};
+use crate::vfs::tree::place::{Place, end_of_list, only_if_empty};
 
 const CLASS: &str = "user.class";
 
@@ -58,12 +59,21 @@ impl HashDirectory {
                     Err(Error::invalid("only an empty hash can be given a %value; spell the key %25value"))
                 }
                 Some(step) => Ok(place.child(step)),
+                None if name == NEW_ITEM && container.is_container() => {
+                    Ok(Place { path: end_of_list(root, place.path.clone())?, ..place.clone() })
+                }
                 None if container.is_container() => {
-                    Err(Error::invalid("this is a list, whose items are named 0, 1, 2 and so on"))
+                    Err(Error::invalid("this is a list, whose items are named 0, 1, 2 and so on; + adds one"))
                 }
                 None => Err(Error::invalid("this hash is a single value; remove %value before adding keys")),
             }
         })?
+    }
+
+    /// In a map, `+` is a key like any other.
+    pub fn new_item(&self, name: &OsStr) -> Result<Option<NewItem>> {
+        let Some(item) = name.to_str().and_then(|name| NewItem::named(&self.0, name)) else { return Ok(None) };
+        Ok(matches!(self.0.value()?, Some(Value::List(_))).then_some(item))
     }
 
     /// The directory of a single value holds it as a map would.
@@ -103,7 +113,10 @@ impl Item for HashDirectory {
     }
 
     fn new_child(&self, name: &OsStr) -> Result<SharedItem> {
-        Ok(Arc::new(Key(self.new_place(name)?)))
+        match self.new_item(name)? {
+            Some(item) => Ok(Arc::new(item)),
+            None => Ok(Arc::new(Key(self.new_place(name)?))),
+        }
     }
 
     fn children(&self) -> Result<Names> {
@@ -122,7 +135,7 @@ impl Item for HashDirectory {
     }
 
     fn is_name_stable(&self, name: &OsStr) -> bool {
-        name.to_str().is_some_and(key_names::is_stable)
+        name != NEW_ITEM && name.to_str().is_some_and(key_names::is_stable)
     }
 
     fn make_directory(&self, name: &OsStr, new: &NewDirectory) -> Result<()> {

@@ -285,6 +285,8 @@ impl Stream for OpenFile {
     fn flush(&mut self) -> Result<()> {
         if self.path.file_name().and_then(|name| split_file_name(name.to_str()?)).is_some() {
             self.context.file_written(&self.path);
+        } else {
+            self.context.refresh_keys(&self.path);
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! What `persistfs status` and `unmount` read from the daemon.
 
+use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,8 +9,11 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::format::Codec;
 use crate::hash::{CommitMode, Hash, Report};
-use crate::vfs::tree::catalog::Class;
+use crate::store::EntryKind;
+use crate::vfs::tree::catalog::{Class, codec_of_new_hash, is_verbatim};
 use crate::vfs::tree::context::Context;
+
+const WHOLE_STORE: Survey = Survey { most_names: usize::MAX, head_bytes: 4 << 20, opens_all: true };
 
 #[derive(Serialize, Deserialize)]
 pub struct DaemonStatus {
@@ -32,6 +36,15 @@ pub struct Status {
     pub hashes: Vec<HashStatus>,
     pub clients: Vec<ClientStatus>,
     pub errors: Vec<Report>,
+    #[serde(default)]
+    pub guessed_encodings: Vec<GuessedEncoding>,
+}
+
+/// A file whose text is not Unicode, and for which no `--encoding` was given.
+#[derive(Serialize, Deserialize)]
+pub struct GuessedEncoding {
+    pub file: String,
+    pub message: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,8 +98,11 @@ pub fn status(context: &Context) -> Status {
             match class {
                 Class::Folder => folders.push(path),
                 Class::Hash(codec) => hashes.push(hash_status(context, &path, &codec)),
+                Class::Ordinary => {
+                    hashes.extend(context.hashes.get(&path).map(|hash| hash_status(context, &path, hash.codec())))
+                }
                 Class::Log => clients.extend(client_statuses(context, &path)),
-                Class::Ordinary | Class::Lock => {}
+                Class::Lock => {}
             }
         }
     }
@@ -98,7 +114,50 @@ pub fn status(context: &Context) -> Status {
     hashes.sort_by(|one, other| one.file.cmp(&other.file));
     let daemon = daemon_status(context);
     let ok = daemon.trouble.is_none() && hashes.iter().all(|hash| hash.commit_error.is_none());
-    Status { ok, daemon, hashes, clients, errors: context.reports.visible_to(0) }
+    Status {
+        ok,
+        daemon,
+        hashes,
+        clients,
+        errors: context.reports.visible_to(0),
+        guessed_encodings: guessed_encodings(context, WHOLE_STORE),
+    }
+}
+
+/// How much of the store a search for guessed encodings reads.
+#[derive(Clone, Copy)]
+pub struct Survey {
+    pub most_names: usize,
+    pub head_bytes: usize,
+    /// Whether to open the files whose extension alone makes them hashes, as a listing never does.
+    pub opens_all: bool,
+}
+
+/// Goes from the top of the store down. It uses no catalog, which would have every folder watched.
+pub fn guessed_encodings(
+    context: &Context,
+    Survey { most_names, head_bytes, opens_all }: Survey,
+) -> Vec<GuessedEncoding> {
+    let (rules, mut found, mut folders) = (context.rules(), Vec::new(), VecDeque::from([PathBuf::new()]));
+    let mut names_left = most_names;
+    let is_skipped = |name: &str| crate::logs::is_log_name(name) || !opens_all && codec_of_new_hash(name).is_some();
+    while let Some(folder) = folders.pop_front().filter(|_| names_left > 0) {
+        let entries = rules.store.list(&folder).unwrap_or_default().into_iter();
+        for entry in entries.filter(|entry| rules.admit(&folder, &entry.name)).take(names_left) {
+            let path = folder.join(&entry.name);
+            names_left -= 1;
+            if entry.kind == EntryKind::Folder && !is_verbatim(&path) {
+                folders.push_back(path);
+            } else if entry.kind == EntryKind::File && !entry.name.to_str().is_some_and(is_skipped) {
+                let head = |length: usize| rules.store.head(&path, length.min(head_bytes)).unwrap_or_default();
+                let doubt =
+                    rules.recogniser.encoding_doubt(&rules.full_path(&path), head, || rules.load(&path), rules.keyring);
+                found.extend(doubt.map(|message| GuessedEncoding { file: path.display().to_string(), message }));
+            }
+        }
+    }
+    found.sort_by(|one, other| one.file.cmp(&other.file));
+    found
 }
 
 fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
