@@ -15,7 +15,7 @@ use rustix::io::{FdFlags, fcntl_setfd};
 
 use super::mount_table;
 use crate::error::{Error, ErrorKind, InFile, Result};
-use crate::logs::local::LocalLog;
+use crate::logs::local::{LocalLog, LocalOptions};
 use crate::logs::{self, LOCK_SUFFIX};
 use crate::store::local::workspace::FOLDER_NAME;
 
@@ -160,7 +160,7 @@ impl Lock {
                 Err(error) if error.errno() == libc::EAGAIN => std::thread::sleep(POLL_INTERVAL),
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
                 Err(_) => {
-                    let file = LocalLog::new(stored, Duration::ZERO).consumer_lock_file(&args.client)?;
+                    let file = LocalLog::new(stored, &LocalOptions::default()).consumer_lock_file(&args.client)?;
                     match file.try_lock() {
                         Err(TryLockError::WouldBlock) if args.no_wait => return Err(busy()),
                         Err(_) => file.lock().in_file(&args.log)?,

@@ -76,6 +76,9 @@ pub struct MountArgs {
     /// Also treat files that match as logs; may be repeated
     #[arg(long, value_name = "GLOB")]
     log: Vec<Glob>,
+    /// Also look for rotated logs in this folder, absolute or relative to each log's; may be repeated
+    #[arg(long, value_name = "FOLDER")]
+    olddir: Vec<PathBuf>,
     /// Look for outside changes instead of relying on inotify
     #[arg(long)]
     poll: bool,
@@ -275,6 +278,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
         new_mode: args.mode,
         exact: args.exact,
         recogniser: args.formats.recogniser(),
+        old_log_folders: args.olddir.clone(),
         log_patterns: patterns.build().map_err(|error| Error::invalid(format!("{error}; check --log")))?,
     })
 }

@@ -26,6 +26,8 @@ pub struct Receipt {
     session: i32,
     /// The client's position when the read began.
     stored: Option<Position>,
+    /// Whether the client had neither that nor an earlier read.
+    is_first: bool,
     from: Position,
     to: Position,
     extent: Extent,
@@ -83,6 +85,7 @@ impl Clients {
         let receipt = Receipt {
             client: client.to_owned(),
             session,
+            is_first: stored.is_none() && self.log.first_read(client)?.is_none(),
             stored,
             from: lines.backlog.start_position()?,
             to: lines.backlog.position_at(length)?,
@@ -96,6 +99,17 @@ impl Clients {
     /// Makes this its session's latest read.
     pub fn note_read(&self, receipt: Arc<Receipt>) {
         self.receipts.lock().add(receipt);
+    }
+
+    /// A new client starts at the top of `LOG`. If it dies before it acknowledges, and rotation then
+    /// moves that top, it must still get the same lines again.
+    pub fn keep_first_read(&self, receipt: &Receipt) {
+        if receipt.is_first
+            && let Err(error) = self.log.keep_first_read(&receipt.client, &receipt.from)
+        {
+            // Its acknowledgement will meet the same fault, and a look needs none.
+            log::warn!("the start of client {} was not kept: {error}", receipt.client);
+        }
     }
 
     pub fn touch(&self, client: &str) -> Result<()> {
@@ -200,7 +214,8 @@ impl Clients {
     }
 
     fn unread(&self, client: &str, stored: Option<&Position>, earlier: Option<&Extent>) -> Result<Lines> {
-        let start = stored.map_or(Start::Begin, |position| Start::Stored { position, earlier });
+        let first_read = if stored.is_none() { self.log.first_read(client)? } else { None };
+        let start = stored.or(first_read.as_ref()).map_or(Start::Begin, |position| Start::Stored { position, earlier });
         Ok(Lines::new(self.log.read(client, start)?, self.log.path()))
     }
 

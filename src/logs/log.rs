@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::append::Appender;
 use super::clients::{Clients, Receipt};
 use super::lines::Lines;
-use super::reader::{LastViewSize, Reader};
+use super::reader::Reader;
 use super::records::{self, Decoded};
 use super::store::{Start, StoredLog};
+use super::view_sizes::ViewSizes;
 use crate::error::Result;
 use crate::format::{Format, Keyring};
 
@@ -17,12 +18,12 @@ use crate::format::{Format, Keyring};
 pub struct Log {
     clients: Arc<Clients>,
     keyring: Keyring,
-    last_view_size: Arc<LastViewSize>,
+    view_sizes: Arc<ViewSizes>,
 }
 
 impl Log {
     pub fn new(stored: Arc<dyn StoredLog>, keyring: Keyring) -> Self {
-        Self { clients: Arc::new(Clients::new(stored)), keyring, last_view_size: Arc::default() }
+        Self { clients: Arc::new(Clients::new(stored)), keyring, view_sizes: Arc::default() }
     }
 
     /// For what has no rules of its own: attributes, making and removing the log, listing its clients.
@@ -54,7 +55,7 @@ impl Log {
 
     fn reader(&self, lines: Lines, view: Option<&'static dyn Format>, receipt: Option<Arc<Receipt>>) -> Result<Reader> {
         let decoded = view.map(|view| Decoded::new(view, &self.keyring)).transpose()?;
-        Ok(Reader::new(self.clients.clone(), self.last_view_size.clone(), lines, decoded, receipt))
+        Ok(Reader::new(self.clients.clone(), self.view_sizes.clone(), lines, decoded, receipt))
     }
 
     /// The bytes that a read of the client would give now.

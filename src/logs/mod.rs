@@ -17,6 +17,7 @@ mod reader;
 mod records;
 pub mod store;
 mod user;
+mod view_sizes;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};

@@ -2,9 +2,9 @@
 
 use super::append::Appender;
 use super::log::Log;
-use super::part::{Part, PartMeta, only_appends};
+use super::part::{Part, PartMeta};
 use super::reader::Reader;
-use super::store::{ConsumerLock, Text};
+use super::store::{ConsumerLock, Text, only_appends};
 use super::user::User;
 use crate::error::{Error, ErrorKind, Result};
 
@@ -21,6 +21,8 @@ pub struct OpenLog {
     log: Log,
     source: Source,
     appender: Option<Appender>,
+    /// Whether it is `LOG` itself.
+    is_text: bool,
     /// The client that fsync moves, and who would be moving it.
     client: Option<(String, User)>,
 }
@@ -30,7 +32,8 @@ impl OpenLog {
     /// caller's `getsid`.
     pub fn open(log: &Log, part: &Part, flags: i32, user: User, session: impl FnOnce() -> i32) -> Result<Option<Self>> {
         let (stored, writes) = (log.stored(), flags & libc::O_ACCMODE != libc::O_RDONLY);
-        let mut open = Self { log: log.clone(), source: Source::Nothing, appender: None, client: None };
+        let is_text = matches!(part, Part::Text(_));
+        let mut open = Self { log: log.clone(), source: Source::Nothing, appender: None, is_text, client: None };
         match part {
             Part::Inbox | Part::Positions | Part::Position(_) => return Ok(None),
             Part::ConsumerLock(client) => {
@@ -49,7 +52,10 @@ impl OpenLog {
                 return Ok(Some(open));
             }
             Part::Client(client, _) => {
-                open.read_from(log.read_client(client, part.view(), session())?, &user)?;
+                let mut reader = log.read_client(client, part.view(), session())?;
+                // Whoever cannot acknowledge only looks, and leaves nothing in the store.
+                reader.keeps_first_read = user.check_may_move(stored, client).is_ok();
+                open.read_from(reader, &user)?;
                 open.client = Some((client.clone(), user));
             }
             Part::Decoded(_) if writes => user.check_may_open(stored, flags)?,
@@ -102,7 +108,11 @@ impl OpenLog {
     }
 
     pub fn truncate(&mut self, size: u64) -> Result<()> {
-        if self.log.stored().current()?.map_or(0, |text| text.size) == size { Ok(()) } else { Err(only_appends()) }
+        match self.log.stored().current()?.map_or(0, |text| text.size) {
+            now if now == size => Ok(()),
+            _ if size == 0 && self.is_text => self.log.stored().empty(),
+            _ => Err(only_appends()),
+        }
     }
 
     pub fn sync(&mut self) -> Result<()> {

@@ -4,8 +4,9 @@
 use std::time::SystemTime;
 
 use super::log::Log;
+use super::store::only_appends;
 use super::user::User;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::format::Format;
 use crate::store::Access;
 
@@ -122,8 +123,4 @@ impl PartMeta {
         let modified = current.map_or(SystemTime::UNIX_EPOCH, |text| text.modified);
         Ok(Self { size: 0, access: Access { mode: access.mode & 0o666, ..access }, modified, content: None })
     }
-}
-
-pub(super) fn only_appends() -> Error {
-    Error::new(ErrorKind::NotPermitted, "a log is only appended to; use >>")
 }

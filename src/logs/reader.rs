@@ -5,26 +5,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use parking_lot::Mutex;
-
 use super::clients::{Clients, Receipt};
 use super::lines::Lines;
 use super::records::Decoded;
-use super::store::Extent;
+use super::view_sizes::ViewSizes;
 use crate::error::Result;
 use crate::store::Access;
 
 /// No library buffers input in less.
 const SMALLEST_BUFFER: usize = 1024;
-/// The most bytes of lines that are decoded only to tell `stat` a size.
-const MAX_MEASURED_BYTES: u64 = 4 << 20;
-
-/// The size of the view that was measured last, by its format and lines. One open asks several times.
-pub type LastViewSize = Mutex<Option<((&'static str, Extent), u64)>>;
 
 pub struct Reader {
     clients: Arc<Clients>,
-    last_view_size: Arc<LastViewSize>,
+    view_sizes: Arc<ViewSizes>,
     lines: Lines,
     decoded: Option<Decoded>,
     buffer: Vec<u8>,
@@ -32,22 +25,27 @@ pub struct Reader {
     receipt: Option<Arc<Receipt>>,
     /// How much was read from the start without a gap, once anything was asked for.
     covered: Option<u64>,
+    /// Whether a read fixes where a new client starts.
+    pub(super) keeps_first_read: bool,
 }
 
 impl Reader {
     pub(super) fn new(
         clients: Arc<Clients>,
-        last_view_size: Arc<LastViewSize>,
+        view_sizes: Arc<ViewSizes>,
         lines: Lines,
         decoded: Option<Decoded>,
         receipt: Option<Arc<Receipt>>,
     ) -> Self {
-        Self { clients, last_view_size, lines, decoded, buffer: Vec::new(), receipt, covered: None }
+        Self { clients, view_sizes, lines, decoded, buffer: Vec::new(), receipt, covered: None, keeps_first_read: true }
     }
 
     /// Gives fewer than `size` bytes only at the end.
     pub fn read_at(&mut self, offset: u64, size: usize) -> Result<&[u8]> {
         if let (None, Some(receipt)) = (self.covered, &self.receipt) {
+            if self.keeps_first_read {
+                self.clients.keep_first_read(receipt);
+            }
             self.clients.note_read(receipt.clone());
         }
         let covered = self.covered.get_or_insert(0);
@@ -79,23 +77,17 @@ impl Reader {
         Ok(bytes)
     }
 
-    /// A decoded view is decoded once to learn it.
+    /// A view's lines are decoded to learn it, unless they were for an earlier reader.
     pub fn size(&mut self) -> Result<u64> {
-        let Some(decoded) = &mut self.decoded else { return Ok(self.lines.length()) };
-        let (key, last) = ((decoded.view.name(), self.lines.backlog.extent()), &self.last_view_size);
-        if let Some((_, size)) = last.lock().as_ref().filter(|(known, _)| *known == key) {
-            return Ok(*size);
+        match &self.decoded {
+            Some(decoded) => self.view_sizes.measure(&*self.clients.log, decoded, &mut self.lines),
+            None => Ok(self.lines.length()),
         }
-        let size = decoded.size(&mut self.lines)?;
-        *last.lock() = Some((key, size));
-        Ok(size)
     }
 
-    /// The size where it is cheap to know, or else 0, which most tools take to mean "read and see".
+    /// A view that cannot be decoded must not look empty: its reader is to meet the fault.
     pub fn shown_size(&mut self) -> u64 {
-        let length = self.lines.length();
-        // A view that cannot be decoded must not look empty: its reader is to meet the fault.
-        if self.decoded.is_some() && length > MAX_MEASURED_BYTES { 0 } else { self.size().unwrap_or(length) }
+        self.size().unwrap_or(self.lines.length())
     }
 
     /// Who may read each of the files that the lines come from. Rotated files may allow less than

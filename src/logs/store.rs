@@ -55,6 +55,11 @@ pub trait StoredLog: Send + Sync {
 
     fn remove(&self) -> Result<()>;
 
+    /// Truncates `LOG`, which is not empty, if its lines stay where clients find them.
+    fn empty(&self) -> Result<()> {
+        Err(only_appends())
+    }
+
     /// Opens what `LOG` shows. `None` if that no longer has this identity.
     fn open_text(&self, identity: u64) -> Result<Option<Box<dyn Text>>>;
 
@@ -80,6 +85,17 @@ pub trait StoredLog: Send + Sync {
     fn replace_position(&self, client: &str, expected: Expected<'_>, position: &Position) -> Result<bool>;
 
     fn remove_position(&self, client: &str) -> Result<()>;
+
+    /// Where a client that has no position first read. Only a store whose `Start::Begin` can move
+    /// past lines needs to keep that.
+    fn first_read(&self, _client: &str) -> Result<Option<Position>> {
+        Ok(None)
+    }
+
+    /// Durable, and without effect if the client has a position or a first read by now.
+    fn keep_first_read(&self, _client: &str, _position: &Position) -> Result<()> {
+        Ok(())
+    }
 
     /// Removes `LOG.pos` itself, where that is a real folder. It fails if there are clients.
     fn remove_positions_folder(&self) -> Result<()> {
@@ -205,6 +221,10 @@ pub trait ConsumerLock: Send {
     fn check(&self) -> Result<()> {
         Ok(())
     }
+}
+
+pub fn only_appends() -> Error {
+    Error::new(ErrorKind::NotPermitted, "a log is only appended to; use >>")
 }
 
 /// What messages call a client's position.

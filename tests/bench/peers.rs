@@ -17,7 +17,7 @@ mod measure;
 mod small;
 mod writers;
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: [(&str, fn()); 15] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
@@ -26,6 +26,7 @@ const PARTS: [(&str, fn()); 14] = [
     ("commands", commands::get_and_set),
     ("views", large::views),
     ("logs", logs::reading),
+    ("appends", writers::log_appends),
     ("store", small::many_files),
     ("etcd", etcd::commits),
     ("yaml", kept_as::yaml),

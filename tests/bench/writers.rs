@@ -1,4 +1,4 @@
-//! Writers that want each change on disk before they go on, alone and sixteen at once.
+//! Writers alone and sixteen at once: of keys, each on disk before the next, and of a log's lines.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
@@ -41,5 +41,17 @@ pub fn synced_writes() {
         let mut theirs = || write_together(kind, &peer.store, count, changes);
         let [ours, theirs] = in_turns(5, [&mut ours, &mut theirs]).map(|all| all.per(count * changes));
         row(&format!("Write and fsync a key, {count} at once, each"), ours, name, theirs, target);
+    }
+}
+
+pub fn log_appends() {
+    const LINES: usize = 32_000;
+    let mount = persistfs(&[("events.log", "")], &[]);
+    let log = mount.mnt.join("events.log");
+    for (kind, how) in [("append", "an open log"), ("reopen", "a log, opened for each line")] {
+        let mut many = || write_together(kind, &log, WRITERS, LINES / WRITERS);
+        let mut one = || write_together(kind, &log, 1, LINES);
+        let [many, one] = in_turns(5, [&mut many, &mut one]).map(|all| all.per(LINES));
+        row(&format!("Append a line to {how}, {WRITERS} at once, each"), many, "one writer", one, Target::Faster(1.0));
     }
 }

@@ -113,6 +113,43 @@ fn the_sample_of_each_position_format_is_read() {
 }
 
 #[test]
+fn positions_of_the_first_release_are_read() {
+    let folder = Folder::new("");
+    folder.sh(&format!("cp -r '{}'/tests/samples/logs/0.1.0/* .", env!("CARGO_MANIFEST_DIR")));
+    folder.write("e.log", "6\n");
+    for (client, unread) in [("compressed", 2), ("rotated", 4), ("top", 5), ("current", 6)] {
+        let expected: String = (unread..=6).map(|number| format!("{number}\n")).collect();
+        assert_eq!([folder.take(client), folder.take(client)], [expected, String::new()], "{client}");
+    }
+}
+
+#[test]
+fn a_new_client_that_dies_before_it_acknowledges_gets_its_lines_again() {
+    for first in ["", "1\n"] {
+        let mut folder = Folder::new(first);
+        assert_eq!(folder.peek("a"), first);
+        folder.write("e.log", "2\n");
+        folder.rotate("create\ncompress");
+        folder.write("e.log", "3\n");
+        folder.remount(&[]);
+        assert_eq!(folder.log.stored().clients().unwrap(), [""; 0]);
+        assert_eq!([folder.take("a"), folder.take("a")], [format!("{first}2\n3\n"), String::new()]);
+        assert_eq!(folder.sh("ls -A e.log.pos"), "a\n");
+    }
+}
+
+#[test]
+fn an_older_record_does_not_hide_that_a_rotated_file_is_gone() {
+    let folder = Folder::new("1\n2\n");
+    folder.command("a", "+1");
+    folder.rotate("copytruncate");
+    folder.write("e.log", "3\n");
+    folder.take("a");
+    folder.sh("echo 4 > e.log");
+    assert!(folder.refusal("a").contains("is gone"));
+}
+
+#[test]
 fn fallback_records_are_kept_as_log_unrotate_keeps_them() {
     let folder = Folder::new(&"x\n".repeat(9));
     let offsets = || folder.sh("sed -n 's/^position: //p' e.log.pos/a | xargs");

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use persistfs::error::Result;
 use persistfs::format::Keyring;
-use persistfs::logs::local::LocalLog;
+use persistfs::logs::local::{LocalLog, LocalOptions};
 use persistfs::logs::{Log, Reader};
 
 pub const SESSION: i32 = 1;
@@ -68,7 +68,13 @@ pub fn read_all(reader: &mut Reader) -> String {
 }
 
 pub fn local_log(path: PathBuf, keyring: Keyring) -> Log {
-    Log::new(std::sync::Arc::new(LocalLog::new(path, Duration::from_millis(200))), keyring)
+    log_with_old_folders(path, keyring, &[])
+}
+
+fn log_with_old_folders(path: PathBuf, keyring: Keyring, old_folders: &[&str]) -> Log {
+    let old_folders = old_folders.iter().map(PathBuf::from).collect();
+    let options = LocalOptions { lock_timeout: Duration::from_millis(200), old_folders, is_read_only: false };
+    Log::new(std::sync::Arc::new(LocalLog::new(path, &options)), keyring)
 }
 
 pub struct Folder {
@@ -90,6 +96,11 @@ impl Folder {
         fs::write(path.join("e.log"), content).unwrap();
         let log = local_log(path.join("e.log"), keyring);
         Self { log, path, rounds: 0.into(), root }
+    }
+
+    /// Forgets all but what is on disk, as a new mount with these `--olddir` flags would.
+    pub fn remount(&mut self, old_folders: &[&str]) {
+        self.log = log_with_old_folders(self.log.path().to_owned(), Keyring::default(), old_folders);
     }
 
     /// Appends as another program would.

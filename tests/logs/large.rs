@@ -14,12 +14,12 @@ fn figure(mount: &Mount, file: &str, label: &str) -> u64 {
 #[test]
 fn nothing_near_the_end_of_a_huge_log_scans_it() {
     let mount = Mount::new(&[], &[]);
-    mount.sh("truncate -s 2G store/e.log; printf '\\n1\\n' >> store/e.log");
+    mount.sh("printf x > store/e.log; truncate -s 2G store/e.log; printf '\\n1\\n' >> store/e.log");
     for (script, expected) in [
         ("echo end > mnt/e.log.pos/a; stat -c %s mnt/e.log.in/{a,new}", "0\n2147483651\n"),
-        ("seq 2 3 >> mnt/e.log; echo '[4]' >> mnt/e.log.json; cat mnt/e.log.in/a", "2\n3\n4\n"),
+        ("seq 2 4 >> mnt/e.log; cat mnt/e.log.in/a", "2\n3\n4\n"),
         ("echo +1 > mnt/e.log.pos/a; jq -c . mnt/e.log.in/a.json", "[3,4]\n"),
-        ("tail -n 1 mnt/e.log; head -c 1 mnt/e.log.in/new | wc -c; stat -c %s mnt/e.log.json", "4\n1\n0\n"),
+        ("tail -n 1 mnt/e.log; head -c 1 mnt/e.log.in/new | wc -c", "4\n1\n"),
         ("mv store/e.log{,.1}; echo 5 > store/e.log; persistfs consume mnt/e.log a -- cat", "3\n4\n5\n"),
     ] {
         let before = figure(&mount, "io", "rchar:");
@@ -46,11 +46,29 @@ fn a_whole_read_takes_each_byte_from_the_store_about_once() {
     let mount = Mount::new(&[], &[]);
     let size = 32 << 20;
     mount.put("e.log", format!("{}\n", "x".repeat(1023)).repeat(size >> 10));
+    // Its size is measured first, once.
+    mount.sh("stat mnt/e.log.json");
     for script in ["cmp mnt/e.log store/e.log", "cat mnt/e.log.in/a | cmp - store/e.log", "wc -l mnt/e.log.json"] {
         let before = figure(&mount, "io", "rchar:");
         mount.sh(script);
         let read = (figure(&mount, "io", "rchar:") - before) as usize;
         assert!((size..size * 3 / 2).contains(&read), "{script}: read {read} bytes");
+    }
+}
+
+#[test]
+fn a_large_view_has_its_true_size_and_only_new_lines_are_measured() {
+    let mount = Mount::new(&[], &[]);
+    mount.put("e.log", format!("{}\n", "x".repeat(1023)).repeat(5 << 10));
+    for view in ["e.log.json", "e.log.in/a.msgpack"] {
+        let copies =
+            format!("f=mnt/{view}; cat $f > all; tar -c $f | tar -xO | cmp - all; rsync $f copy; cmp copy all");
+        mount.sh(&copies);
+        let before = figure(&mount, "io", "rchar:");
+        mount.sh(&format!("echo '[1, 2]' >> mnt/e.log.json; stat mnt/{view}"));
+        let read = figure(&mount, "io", "rchar:") - before;
+        assert!(read < 2 << 20, "{view}: read {read} bytes");
+        mount.sh(&copies);
     }
 }
 

@@ -1,5 +1,5 @@
-//! Four writers (one outside the mount) and three clients, while logrotate cycles through its modes and the
-//! consumers are killed at random. `SOAK_SECONDS` sets the length and `SOAK_SEED` the seed.
+//! Four writers (one outside the mount) and three clients, while the log is rotated and the consumers are
+//! killed at random. `SOAK_SECONDS` sets the length and `SOAK_SEED` the seed.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::folder::{MODES, logrotate, succeed};
+use crate::folder::{MODES, succeed};
+use crate::rotators::{OLD, ROTATORS, Rotator};
 use crate::support::eventually;
 use crate::support::mount::{BINARY, Mount};
 
@@ -31,6 +32,9 @@ fn pause(random: &mut fastrand::Rng, most_milliseconds: u64) {
 
 struct Soak {
     mount: Mount,
+    /// Taken in turns.
+    rotators: Vec<Rotator>,
+    longest_pause: u64,
     is_over: AtomicBool,
     /// Odd while a `copytruncate` runs without the log's lock, and so may destroy lines.
     hazard: AtomicUsize,
@@ -75,28 +79,28 @@ impl Soak {
 
     fn rotate(&self, mut random: fastrand::Rng) -> usize {
         let log = self.mount.store.join("e.log");
-        // logrotate overwrites a plain `.1` when it goes on to compress, so a delayed one is dealt with first.
-        let modes = [1, 4, 3, 5, 8, 6, 7, 9, 10].map(|index| MODES[index]);
         let mut round = 0;
-        while !self.is_over.load(SeqCst) || round < modes.len() {
-            let mode = modes[round % modes.len()];
-            if round > 0 && round % modes.len() == 0 {
+        while !self.is_over.load(SeqCst) || round < self.rotators.len().max(3) {
+            let rotator = self.rotators[round % self.rotators.len()];
+            // logrotate overwrites a plain `.1` when it goes on to compress, so a delayed one is dealt with first.
+            if round > 0 && self.rotators.len() > 1 && round % self.rotators.len() == 0 {
                 self.mount.sh("cd store; mv e.log.1 e.log-$(date +%s%N)");
             }
-            let is_unlocked = mode.contains("copytruncate") && random.bool();
-            let mut command = logrotate(&log, &self.mount.root, mode, round);
-            if mode.contains("copytruncate") && !is_unlocked {
+            let truncates = rotator.does(&["copytruncate", "cp "]);
+            let is_unlocked = rotator.does(&["copytruncate"]) && random.bool();
+            let mut command = rotator.command(&self.mount.store, &self.mount.root, round + 1);
+            if truncates && !is_unlocked {
                 // Not locked from here: a child's exec closes our writers' files, and waits for their writes.
                 let unlocked = std::mem::replace(&mut command, Command::new("flock"));
-                command.arg(&log).arg(unlocked.get_program()).args(unlocked.get_args());
+                command.arg(&log).arg(unlocked.get_program()).args(unlocked.get_args()).current_dir(&self.mount.store);
             }
             self.hazard.fetch_add(is_unlocked.into(), SeqCst);
-            let turn = mode.contains("compress").then(|| self.compressing.lock().unwrap());
+            let turn = rotator.does(&["compress", "gzip", "savelog"]).then(|| self.compressing.lock().unwrap());
             succeed(&mut command);
             drop(turn);
             self.hazard.fetch_add(is_unlocked.into(), SeqCst);
             round += 1;
-            pause(&mut random, 500.max(setting("SOAK_SECONDS", 0) * 8));
+            pause(&mut random, self.longest_pause);
         }
         round
     }
@@ -159,13 +163,41 @@ impl Soak {
 
 #[test]
 fn every_client_gets_every_line_in_order() {
-    let (seconds, seed) = (setting("SOAK_SECONDS", 6), setting("SOAK_SEED", 1));
+    let modes = [1, 4, 3, 5, 8, 6, 7, 9, 10].map(|index| Rotator::Logrotate(MODES[index]));
+    soak("logrotate", modes.to_vec(), setting("SOAK_SECONDS", 6));
+}
+
+/// A long run shares its time among all of them, and a short one takes three.
+#[test]
+fn and_so_under_other_loggers() {
+    // Only times order those names, and a writer that is late for a rotation makes a client refuse them.
+    let mut rotators: Vec<_> = ROTATORS.iter().filter(|(name, _)| !name.contains("backwards")).collect();
+    fastrand::Rng::with_seed(setting("SOAK_SEED", 1)).shuffle(&mut rotators);
+    let seconds = setting("SOAK_SECONDS", 6);
+    rotators.truncate(seconds as usize / 2);
+    for (name, rotator) in &rotators {
+        soak(name, vec![*rotator], seconds / rotators.len() as u64);
+    }
+}
+
+fn soak(name: &str, rotators: Vec<Rotator>, seconds: u64) {
+    print!("{name}: ");
+    let seed = setting("SOAK_SEED", 1);
     let mut mount = Mount::unmounted(&[("e.log", "")]);
     mount.time_limit = Duration::from_secs(90 + 2 * seconds);
-    mount.start(&[]);
+    rotators[0].run(&mount.store, 0);
+    mount.start(&["--olddir", OLD]);
     let clients = ["small", "large", "script"];
     clients.iter().for_each(|client| _ = mount.sh(&format!("mkdir {client}; touch mnt/e.log.in/{client}")));
-    let soak = &Soak { mount, is_over: false.into(), hazard: 0.into(), compressing: Mutex::default() };
+    let longest_pause = 500.max(seconds * 8);
+    let soak = &Soak {
+        mount,
+        rotators,
+        longest_pause,
+        is_over: false.into(),
+        hazard: 0.into(),
+        compressing: Mutex::default(),
+    };
     let mut random = fastrand::Rng::with_seed(seed);
 
     let (at_risk, kills, rotations) = std::thread::scope(|scope| {
@@ -185,7 +217,7 @@ fn every_client_gets_every_line_in_order() {
     });
 
     // Read with the compressors themselves, to know what `copytruncate` has left.
-    let stored = soak.mount.sh("cd store; for file in e.log e.log[.-][0-9]*; do
+    let stored = soak.mount.sh("cd store; for file in $(find . -type f ! -path '*.pos/*' ! -path './.*'); do
            case $file in *.gz) gzip -dc $file;; *.zst) zstd -dc $file;; *.xz) xz -dc $file;; *) cat $file;; esac | awk 1
          done");
     let key = |line: &str| {

@@ -1,18 +1,24 @@
 //! `FileBacklog`: the whole lines from one place in a log to its end, as one run of bytes that stays
 //! the same whatever rotation does meanwhile.
 
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::chain::{Chain, Files};
-use super::content::{Content, rotating};
+use super::chain::Chain;
+use super::file::content::{Content, SAMPLE_BYTES, rotating};
+use super::file::encoding::check_is_bytewise;
+use super::files::Files;
 use super::locate::{Place, Trust};
 use super::mark::{Mark, last_line};
+use super::members::Clues;
 use super::position::{Record, parse_mark, render_mark};
-use crate::error::{Error, ErrorKind, Result};
+use super::rotation::generation::folder_of;
+use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::logs::store::{Backlog, Extent, Position};
 use crate::store::Access;
+use crate::store::local::narrowed_by_folders;
 
 const LATE: &[u8] = b"late ";
 
@@ -22,6 +28,9 @@ struct Part {
     start: u64,
     /// Where it ends in the file.
     end: Mark,
+    /// What lies between those two, but for holes.
+    text: Vec<Range<u64>>,
+    text_length: u64,
     /// Whether a newline is added, to end the last line of a rotated file.
     is_padded: bool,
     /// Where it starts in the backlog.
@@ -29,8 +38,35 @@ struct Part {
 }
 
 impl Part {
+    fn new(mut content: Content, start: u64, end: Mark, base: u64) -> Result<Self> {
+        debug_assert!(start <= end.offset);
+        let text = if start < end.offset { content.text_in(start..end.offset)? } else { Vec::new() };
+        let mut is_padded = false;
+        if let (Some(first), Some(last)) = (text.first(), text.last()) {
+            let mut sample = content.head(SAMPLE_BYTES)?;
+            if sample.starts_with(&[0; 4]) {
+                sample = content.bytes_at(first.start & !1, SAMPLE_BYTES as usize)?;
+            }
+            check_is_bytewise(&sample).in_file(&content.path)?;
+            is_padded = !content.before(last.end)?.ok_or_else(rotating)?.ends_with(b"\n");
+        }
+        let text_length = text.iter().map(|stretch| stretch.end - stretch.start).sum();
+        Ok(Self { content, start, end, text, text_length, is_padded, base })
+    }
+
     fn length(&self) -> u64 {
-        self.end.offset - self.start + u64::from(self.is_padded)
+        self.text_length + u64::from(self.is_padded)
+    }
+
+    /// The stretch of the file from the byte that is `skipped` into the text, to the next hole or the end.
+    fn stretch_from(&self, mut skipped: u64) -> Option<Range<u64>> {
+        for stretch in &self.text {
+            match skipped.checked_sub(stretch.end - stretch.start) {
+                Some(left) => skipped = left,
+                None => return Some(stretch.start + skipped..stretch.end),
+            }
+        }
+        None
     }
 }
 
@@ -51,12 +87,12 @@ impl FileBacklog {
         for (index, start, limit) in late.into_iter().chain([(place.index, place.offset, None)]).chain(later) {
             let end = chain.end(index)?.min(limit.unwrap_or(u64::MAX)).max(start);
             let end = chain.mark(index, end)?;
-            let mut content = chain.take(index)?;
-            let is_padded = end.offset > start && !content.before(end.offset)?.ok_or_else(rotating)?.ends_with(b"\n");
+            if end.file.length == 0 && chain.generations[index].is_current() {
+                files.witness.watch(&chain.generations[index].path, end.file);
+            }
             let base = parts.last().map_or(0, |last| last.base + last.length());
-            parts.push(Part { content, start, end, is_padded, base });
+            parts.push(Part::new(chain.take(index)?, start, end, base)?);
         }
-        debug_assert!(parts.iter().all(|part| part.start <= part.end.offset));
         Ok(Self { files: files.clone(), parts, first: usize::from(late.is_some()) })
     }
 
@@ -68,7 +104,7 @@ impl FileBacklog {
         if !is_short && (!part.content.is_plain() || part.end.fits(&mut part.content)?) {
             return outcome;
         }
-        Chain::settled(&self.files, |chain| {
+        Chain::settled(&self.files, &Clues { marks: vec![part.end], ..Clues::default() }, |chain| {
             let Some(found) = chain.find_mark(&part.end, None, Trust::Content)? else {
                 let cause = "was truncated or overwritten during the read, and no rotated copy holds its lines";
                 return Err(Error::new(ErrorKind::Unavailable, cause).in_file(&part.content.path));
@@ -114,11 +150,12 @@ impl FileBacklog {
     }
 
     fn mark_at(&mut self, index: usize, offset: u64) -> Result<Mark> {
-        let Part { start, end, base, .. } = self.parts[index];
-        let at = start.saturating_add(offset.saturating_sub(base));
-        if at >= end.offset {
-            return Ok(end);
-        }
+        let (part, end) = (&self.parts[index], self.parts[index].end);
+        let at = match offset.saturating_sub(part.base) {
+            read if read >= part.text_length => return Ok(end),
+            0 => part.start,
+            read => part.stretch_from(read - 1).map_or(end.offset, |last_read| last_read.start + 1),
+        };
         self.with_content(index, |content| Mark::new(content, end.file, at, end.offset))
     }
 }
@@ -134,13 +171,12 @@ impl Backlog for FileBacklog {
             let at = offset + filled as u64;
             let index = self.parts.partition_point(|part| part.base + part.length() <= at);
             let part = &self.parts[index];
-            let from = part.start + at - part.base;
-            let count = (part.end.offset - from).min((buffer.len() - filled) as u64) as usize;
-            if count == 0 {
+            let Some(Range { start: from, end }) = part.stretch_from(at - part.base) else {
                 buffer[filled] = b'\n';
                 filled += 1;
                 continue;
-            }
+            };
+            let count = (end - from).min((buffer.len() - filled) as u64) as usize;
             let wanted = &mut buffer[filled..filled + count];
             self.with_content(index, |content| {
                 let is_whole = content.read_at(wanted, from)? == count;
@@ -178,7 +214,12 @@ impl Backlog for FileBacklog {
 
     fn accesses(&self) -> Result<Vec<(&Path, Access)>> {
         let giving = self.parts.iter().filter(|part| part.length() > 0);
-        giving.map(|Part { content, .. }| Ok((content.path.as_path(), content.access()?))).collect()
+        let home = folder_of(&self.files.path);
+        let access_of = |content: &Content| {
+            let is_elsewhere = folder_of(&content.path) != home || content.path.is_symlink();
+            content.access().map(|own| if is_elsewhere { narrowed_by_folders(&content.path, home, own) } else { own })
+        };
+        giving.map(|Part { content, .. }| Ok((content.path.as_path(), access_of(content)?))).collect()
     }
 }
 

@@ -1,14 +1,18 @@
 //! `Chain`: a log's files at one moment, oldest first. Rotation takes several steps and no lock, so
 //! `Chain::settled` repeats its work until that has seen a state which makes sense.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::content::{Content, SAMPLE_BYTES, rotating};
-use super::inflate::Shelf;
-use super::mark::{Mark, Sighting};
-use super::rotation::{self, Generation, Lister};
+use super::file::content::{Content, SAMPLE_BYTES, rotating};
+use super::files::Files;
+use super::folder::PositionFolder;
+use super::mark::{Hints, Mark, Sighting};
+use super::members::{self, Clues, Members};
+use super::rotation::generation::{Claim, Generation};
+use super::rotation::order::{self, Evidence, Grounds};
+use super::rotation::tag::Reading;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::store::Access;
 use crate::store::local::meta_of;
@@ -20,45 +24,34 @@ pub const STEP_TIME: Duration = Duration::from_secs(2);
 /// The same, between closing a copy and truncating the log, which `cp` in a script leaves open.
 const TRUNCATE_TIME: Duration = Duration::from_millis(500);
 
-/// A log's path, and what is remembered about its files.
-pub struct Files {
-    pub path: PathBuf,
-    lister: Lister,
-    shelf: Arc<Shelf>,
-}
-
 impl Files {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, lister: Lister::default(), shelf: Arc::default() }
-    }
-
-    /// In no particular order.
-    pub fn list(&self) -> Result<Vec<Generation>> {
-        Ok(self.lister.list(&self.path)?.0)
-    }
-
-    pub fn open(&self, generation: &Generation) -> Result<Content> {
-        Content::open(generation, &self.shelf)
-    }
-
-    /// Whether rotation has left files of the log, which itself need not be there.
+    /// Whether rotation has left files of the log, which itself need not be there. `app-1.log` alone
+    /// does not make `app.log` a log, but it does if that has clients.
     pub fn has_rotated(&self) -> bool {
-        self.list().is_ok_and(|files| files.iter().any(|file| !file.is_current()))
+        let is_rotated = |file: &Generation| match file.claim() {
+            Claim::Certain | Claim::Declared => !file.is_current(),
+            _ => PositionFolder::path_for(&self.path).is_dir(),
+        };
+        self.list().is_ok_and(|files| files.iter().any(is_rotated))
     }
 
     /// The owner and mode of the log or, while rotation has left none, of its newest rotated file.
     pub fn access(&self) -> Result<Access> {
         let access = match self.path.metadata() {
             Ok(metadata) => meta_of(&self.path, &metadata).access,
-            Err(_) => Chain::settled(self, |chain| chain.content(chain.newest()?)?.access())?,
+            Err(_) => Chain::settled(self, &Clues::default(), |chain| chain.content(chain.newest()?)?.access())?,
         };
         Ok(Access { mode: access.mode & 0o777, ..access })
     }
 }
 
 pub struct Chain<'a> {
-    files: &'a Files,
+    pub files: &'a Files,
     pub generations: Vec<Generation>,
+    /// Files that are only named like the log's.
+    pub others: Vec<Generation>,
+    pub grounds: Grounds,
+    hints: Hints,
     /// The inode of the log's folder.
     pub folder: u64,
     opened: Vec<Option<Content>>,
@@ -67,10 +60,10 @@ pub struct Chain<'a> {
 }
 
 impl<'a> Chain<'a> {
-    pub fn settled<T>(files: &'a Files, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+    pub fn settled<T>(files: &'a Files, clues: &Clues, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_micros(500));
         loop {
-            match Self::attempt(files, &mut work) {
+            match Self::attempt(files, clues, &mut work) {
                 Err(error) if error.kind() == ErrorKind::Stale && Instant::now() < deadline => {}
                 Err(error) if error.kind() == ErrorKind::Stale => {
                     let cause = "is still being rotated; try again when that has finished";
@@ -83,7 +76,7 @@ impl<'a> Chain<'a> {
         }
     }
 
-    fn attempt<T>(files: &'a Files, work: &mut impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+    fn attempt<T>(files: &'a Files, clues: &Clues, work: &mut impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let first = files.list()?;
         // The current file is measured first. What a writer put in an older file before a line that
         // we see here is then seen too.
@@ -92,21 +85,22 @@ impl<'a> Chain<'a> {
         let sample = |content: &mut Content| Ok::<_, Error>((content.head(current_end)?, content.before(current_end)?));
         let sampled = current.as_mut().map(sample).transpose()?;
 
-        let (listed, folder) = files.lister.list(&files.path)?;
-        if !are_same_files(&first, &listed) {
+        let (listed, folder) = files.lister.list()?;
+        let is_in_transit =
+            |file: &Generation| file.claim() == Claim::InTransit && file.stamp.changed_within(STEP_TIME);
+        if !are_same_files(&first, &listed) || listed.iter().any(is_in_transit) {
+            return Err(rotating());
+        }
+        if current_end > 0 && is_being_copied(files, &listed)? {
             return Err(rotating());
         }
         files.shelf.retain(|id| listed.iter().any(|generation| generation.stamp.id == id));
-        let generations = rotation::oldest_first(without_twins(files, listed)?);
-        let mut opened: Vec<Option<Content>> = generations.iter().map(|_| None).collect();
+        let mut chain = Self::arrange(files, listed, folder.id.inode, clues)?;
+        chain.current_end = current_end;
         let mut witness = None;
-        if let (Some(current), Some(last)) = (current, opened.last_mut()) {
+        if let (Some(current), Some(last)) = (current, chain.opened.last_mut()) {
             witness = Some(current.duplicate());
             *last = Some(current);
-        }
-        let mut chain = Self { files, generations, folder: folder.id.inode, opened, current_end };
-        if chain.is_being_copied()? {
-            return Err(rotating());
         }
         let outcome = work(&mut chain);
         let was_truncated = witness.as_mut().map(sample).transpose()? != sampled;
@@ -116,29 +110,27 @@ impl<'a> Chain<'a> {
         outcome
     }
 
-    /// Whether `copytruncate` has begun its copy and not yet emptied the log, so that the same
-    /// lines are in two files.
-    fn is_being_copied(&mut self) -> Result<bool> {
-        let [.., copy, current] = &self.generations[..] else { return Ok(false) };
-        let (born, current_born) = (copy.stamp.id.born, current.stamp.id.born);
-        if !current.is_current() || !copy.is_plain() || born < current_born || self.current_end == 0 {
-            return Ok(false);
-        }
-        let index = self.generations.len() - 2;
-        let Ok(copy) = self.content(index) else { return Ok(false) };
-        let size = copy.stamp.size;
-        let is_under_way = match copy.is_being_written() {
-            Some(true) if born > current_born => true,
-            Some(false) => size > 0 && copy.stamp.changed_within(TRUNCATE_TIME),
-            _ => copy.stamp.changed_within(STEP_TIME),
+    fn arrange(files: &'a Files, listed: Vec<Generation>, folder: u64, clues: &Clues) -> Result<Self> {
+        let Members { own, others, alias } = members::select(files, listed, folder, clues)?;
+        let own = without_twins(files, own)?;
+        let seen = || clues.marks.iter().map(|mark| &mark.file);
+        let has_kept_times = own.iter().any(|file| file.stamp.modified < file.stamp.id.born);
+        let evidence = Evidence {
+            since: seen().map(|file| file.modified).min().unwrap_or(0),
+            ignores_times: seen().any(|file| file.hints.ignores_times || file.folder != folder && !has_kept_times),
+            counts_up: seen().any(|file| file.hints.counts_up),
+            number_in_use: alias.as_ref().and_then(Generation::number),
+            is_empty: &|file| files.is_empty(file),
         };
-        if !is_under_way {
-            return Ok(false);
-        }
-        let copied = (copy.head(size)?, copy.before(size)?);
-        // Opened anew, as the copy may have gone past the length that was measured.
-        let mut current = self.files.open(&self.generations[index + 1])?;
-        Ok(copied == (current.head(size)?, current.before(size)?))
+        let (generations, grounds) = order::oldest_first(own, &evidence);
+        let proved = generations.iter().chain(&alias).rfind(|file| file.claim() != Claim::Certain);
+        let hints = Hints {
+            scheme: proved.map(Generation::scheme).or(seen().map(|file| file.hints.scheme).max()).unwrap_or(0),
+            counts_up: grounds.numbering.map_or(evidence.counts_up, |reading| reading == Reading::Ascending),
+            ignores_times: grounds.ignores_times,
+        };
+        let opened = generations.iter().map(|_| None).collect();
+        Ok(Self { files, generations, others, grounds, hints, folder, opened, current_end: 0 })
     }
 
     pub fn newest(&self) -> Result<usize> {
@@ -160,34 +152,45 @@ impl<'a> Chain<'a> {
     }
 
     pub fn mark(&mut self, index: usize, offset: u64) -> Result<Mark> {
-        let older = self.generations[..index].iter().map(|older| older.stamp.modified.max(1)).max().unwrap_or(0);
-        let (folder, end) = (self.folder, self.end(index)?);
+        let file = &self.generations[index];
+        // A file that has yet to prove the log's may have been finished in the very tick of this one.
+        let tied = self.others.iter().filter(|other| other.stamp.modified == file.stamp.modified);
+        let older = self.generations[..index].iter().chain(tied).map(|older| older.stamp.modified.max(1)).max();
+        let hints = Hints { ignores_times: self.hints.ignores_times && !file.is_current(), ..self.hints };
+        let (folder, older, end) = (self.folder, older.unwrap_or(0), self.end(index)?);
         let content = self.content(index)?;
         let (length, stamp) = (content.length()?, content.stamp);
-        Mark::new(content, Sighting { id: stamp.id, folder, length, modified: stamp.modified, older }, offset, end)
+        let sighting = Sighting { id: stamp.id, folder, length, modified: stamp.modified, older, hints };
+        Mark::new(content, sighting, offset, end)
     }
+}
 
-    /// Fails if a number is missing among the files after `index`.
-    pub fn check_complete_from(&self, index: usize) -> Result<()> {
-        let rest = &self.generations[index..];
-        let is_numbered = |generation: &Generation| generation.is_current() || generation.number().is_some();
-        if !rest.iter().all(is_numbered) || !rotation::has_one_numbering(&self.generations) {
-            return Ok(());
-        }
-        for (older, newer) in rest.iter().zip(&rest[1..]) {
-            let expected = older.number().unwrap_or(0).saturating_sub(1);
-            if newer.number().unwrap_or(0) >= expected {
-                continue;
-            }
-            if older.stamp.changed_within(STEP_TIME) {
-                return Err(rotating());
-            }
-            let missing = format!("{}.{expected}", self.files.path.display());
-            let cause = "is missing, with lines that may be unread; restore it, or make an empty file of that name";
-            return Err(Error::new(ErrorKind::Unavailable, cause).in_file(missing));
-        }
-        Ok(())
+/// Whether `copytruncate` has begun its copy and not yet emptied the log, so that the same lines are
+/// in two files.
+fn is_being_copied(files: &Files, listed: &[Generation]) -> Result<bool> {
+    let [rotated @ .., current] = listed else { return Ok(false) };
+    let (own, age) = (current.stamp.id, |file: &&Generation| (file.stamp.id.born, file.stamp.modified));
+    let may_be_copy = |file: &&Generation| {
+        // Another program's log may be empty and open for as long as it likes.
+        let is_unproved = file.stamp.size == 0 || !file.stamp.changed_within(STEP_TIME);
+        let is_later = file.stamp.id != own && file.stamp.id.born >= own.born;
+        file.is_plain() && is_later && (file.claim() == Claim::Certain || !is_unproved)
+    };
+    let is_link = rotated.iter().any(|file| file.stamp.id == own);
+    let Some(copy) = rotated.iter().filter(may_be_copy).max_by_key(age).filter(|_| !is_link) else { return Ok(false) };
+    let Ok(mut copy) = files.open(copy) else { return Ok(false) };
+    let size = copy.stamp.size;
+    let is_under_way = match copy.is_being_written() {
+        Some(true) if copy.stamp.id.born > own.born => true,
+        Some(false) => size > 0 && copy.stamp.changed_within(TRUNCATE_TIME),
+        _ => copy.stamp.changed_within(STEP_TIME),
+    };
+    if !is_under_way {
+        return Ok(false);
     }
+    // Opened anew, as the copy may have gone past the length that was measured.
+    let mut current = files.open(current)?;
+    Ok((copy.head(size)?, copy.before(size)?) == (current.head(size)?, current.before(size)?))
 }
 
 fn are_same_files(one: &[Generation], other: &[Generation]) -> bool {
@@ -196,16 +199,24 @@ fn are_same_files(one: &[Generation], other: &[Generation]) -> bool {
 
 /// Leaves out each compressed file whose original is still there: it may be half written.
 fn without_twins(files: &Files, generations: Vec<Generation>) -> Result<Vec<Generation>> {
-    let mut kept: Vec<Generation> = Vec::new();
-    for generation in generations {
-        // Sorted by name, an original comes just before its compressed forms.
-        let mut namesakes = kept.iter().rev().take_while(|other| other.rank == generation.rank);
-        match namesakes.find(|other| other.is_plain()) {
-            Some(original) if is_twin(files, original, &generation)? => {}
-            _ => kept.push(generation),
+    let originals: HashMap<&PathBuf, &Generation> =
+        generations.iter().filter(|file| file.is_plain()).map(|file| (&file.path, file)).collect();
+    let mut kept = Vec::new();
+    for file in &generations {
+        match originals.get(&file.plain_path()) {
+            _ if file.is_plain() => {}
+            Some(original) if is_twin(files, original, file)? => continue,
+            // Its original goes by another name meanwhile.
+            None if file.stamp.changed_within(STEP_TIME) && is_being_written(files, file) => return Err(rotating()),
+            _ => {}
         }
+        kept.push(file.clone());
     }
     Ok(kept)
+}
+
+fn is_being_written(files: &Files, file: &Generation) -> bool {
+    files.open(file).is_ok_and(|content| content.is_being_written() == Some(true))
 }
 
 fn is_twin(files: &Files, original: &Generation, compressed: &Generation) -> Result<bool> {

@@ -10,15 +10,22 @@ use std::time::Instant;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::lock::lock;
-use super::rotation::folder_of;
-use super::stamp::access_of;
+use super::file::lock::lock;
+use super::file::stamp::access_of;
+use super::rotation::generation::folder_of;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::logs::names::{LOCK_SUFFIX, POSITIONS_SUFFIX, is_client_name};
 use crate::store::Access;
 use crate::store::local::meta_of;
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
+const FIRST_READ_SUFFIX: &str = ".first-read";
+
+/// The file that holds where a client first read, until it has a position. It is hidden, since a mere
+/// look makes one too.
+pub fn first_read_name(client: &str) -> String {
+    format!(".{client}{FIRST_READ_SUFFIX}")
+}
 
 pub struct PositionFolder {
     path: PathBuf,
@@ -127,6 +134,19 @@ impl PositionFolder {
     pub fn remove(&self, client: &str) -> Result<()> {
         rustix::fs::unlinkat(&self.handle, client, AtFlags::empty()).in_file(self.path.join(client))?;
         self.handle.sync_all().in_file(&self.path)
+    }
+
+    pub fn forget_first_read(&self, client: &str) {
+        let _ = rustix::fs::unlinkat(&self.handle, first_read_name(client), AtFlags::empty());
+    }
+
+    /// True if there were any.
+    pub fn forget_first_reads(&self) -> Result<bool> {
+        let entries = rustix::fs::Dir::read_from(&self.handle).in_file(&self.path)?.flatten();
+        let client_of = |name: &str| Some(name.strip_prefix('.')?.strip_suffix(FIRST_READ_SUFFIX)?.to_owned());
+        let clients: Vec<String> = entries.filter_map(|entry| client_of(entry.file_name().to_str().ok()?)).collect();
+        clients.iter().for_each(|client| self.forget_first_read(client));
+        Ok(!clients.is_empty())
     }
 
     /// Opens `CLIENT.lock`, which Log::Unrotate's readers also lock.

@@ -14,20 +14,23 @@
 //! and times tell a copy or a compressed form from a file that merely holds the same lines. A mark
 //! made in an empty file has no content to go by, so it is placed by the files before it.
 //!
-//! Where doubt remains, the answer is the older file or none, so that lines are not skipped.
+//! Where doubt remains, the answer is the older file or none, so that lines are not skipped. `verify`
+//! then looks for signs that files after the place are missing or out of order.
 //!
 //! # Invariants
 //!
-//! `Chain::check` asserts these of each place that is found.
+//! Debug builds assert these of each place that is found.
 //!
 //! - A place is in a file of the chain, and a plain file reaches as far as its offset.
 //! - A place has a `previous` offset only if there is a file before its own.
+//! - Only the last file of the chain is the current one, and no file is in the chain twice.
+//! - A place that was found by a mark is at the mark's offset, so finding it never moves a client.
 
 use super::chain::Chain;
-use super::content::SAMPLE_BYTES;
+use super::file::content::SAMPLE_BYTES;
+use super::file::stamp::{SECOND, Time};
 use super::mark::{Mark, last_line};
 use super::position::Record;
-use super::stamp::{SECOND, Time};
 use crate::error::Result;
 
 /// A place in a chain.
@@ -68,7 +71,12 @@ impl Chain<'_> {
         // The top of a file would also fit one that was emptied, and hide that lines are gone.
         for record in fallbacks.iter().filter(|record| record.offset > 0 && (is_there || record.inode == newest.inode))
         {
-            if let Some(place) = self.find(record, trust)? {
+            // A place in an earlier file would repeat lines, and hide that the newest record's are gone.
+            let is_own_file = |chain: &Self, place: &Place| {
+                let id = chain.generations[place.index].stamp.id;
+                newest.mark.is_none_or(|mark| mark.file.id == id || mark.file.folder != chain.folder)
+            };
+            if let Some(place) = self.find(record, trust)?.filter(|place| is_own_file(self, place)) {
                 return Ok(Some(place));
             }
         }
@@ -81,6 +89,7 @@ impl Chain<'_> {
             None => self.find_last_line(position)?,
         };
         let Some(index) = index else { return Ok(None) };
+        debug_assert!(position.mark.is_none_or(|mark| mark.offset == position.offset));
         let previous = match (&position.previous, &position.mark) {
             (Some(previous), _) if index > 0 => self.resume(index - 1, previous)?,
             (None, None) => self.place(index, 0)?.previous,
@@ -91,6 +100,10 @@ impl Chain<'_> {
 
     fn check(&mut self, place: Place) -> Place {
         debug_assert!(place.index < self.generations.len());
+        debug_assert!(self.generations.iter().rev().skip(1).all(|file| !file.is_current()));
+        debug_assert!(
+            self.generations.iter().filter(|it| it.stamp.id == self.generations[place.index].stamp.id).count() == 1
+        );
         debug_assert!(place.index > 0 || place.previous.is_none());
         debug_assert!(
             self.content(place.index).ok().is_none_or(|file| !file.is_plain() || place.offset <= file.stamp.size)

@@ -9,13 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backlog::{FileBacklog, late_end};
-use super::chain::{Chain, Files, STEP_TIME};
-use super::folder::PositionFolder;
+use super::chain::{Chain, STEP_TIME};
+use super::file::lock::deadline;
+use super::file::stamp::{self, SECOND};
+use super::files::Files;
+use super::folder::{PositionFolder, first_read_name};
 use super::locate::{Place, Trust};
-use super::lock::deadline;
+use super::members::{Clues, Wanted};
 use super::position::Record;
-use super::stamp::{self, SECOND};
 use super::text::{CurrentFile, last_line, text_meta};
+use super::verify::OLDDIR_ADVICE;
 use super::write::Writer;
 use crate::error::{ErrorKind, InFile, Result};
 use crate::logs::store::{
@@ -24,18 +27,29 @@ use crate::logs::store::{
 };
 use crate::store::Access;
 
+#[derive(Clone, Default)]
+pub struct LocalOptions {
+    pub lock_timeout: Duration,
+    /// Where else rotated files go: absolute, or relative to each log's folder.
+    pub old_folders: Vec<PathBuf>,
+    /// Whether even a read must leave the store as it is.
+    pub is_read_only: bool,
+}
+
 pub struct LocalLog {
     files: Arc<Files>,
     writer: Arc<Writer>,
     lock_timeout: Duration,
+    is_read_only: bool,
 }
 
 impl ConsumerLock for File {}
 
 impl LocalLog {
-    pub fn new(path: PathBuf, lock_timeout: Duration) -> Self {
-        let files = Arc::new(Files::new(path));
-        Self { writer: Arc::new(Writer::new(files.clone(), lock_timeout)), files, lock_timeout }
+    pub fn new(path: PathBuf, options: &LocalOptions) -> Self {
+        let LocalOptions { lock_timeout, is_read_only, .. } = *options;
+        let files = Arc::new(Files::new(path, options.old_folders.clone()));
+        Self { writer: Arc::new(Writer::new(files.clone(), lock_timeout)), files, lock_timeout, is_read_only }
     }
 
     /// Opens the file that a consumer locks to be the client's only one, making it if need be.
@@ -48,12 +62,15 @@ impl LocalLog {
         Record::parse_all(&position.0).map_err(|error| lost_position(self.path(), client, error.to_string()))
     }
 
-    fn find(&self, chain: &mut Chain<'_>, client: &str, position: &Position, trust: Trust) -> Result<Place> {
-        let cause = "the file of this position is gone: it was removed, overwritten or rotated out of the log's \
-                     folder, and unread lines may have gone with it";
-        chain
-            .find_any(&self.records(client, position)?, trust)?
-            .ok_or_else(|| lost_position(self.path(), client, cause))
+    fn find(&self, chain: &mut Chain<'_>, client: &str, records: &[Record], trust: Trust) -> Result<Place> {
+        let Some(place) = chain.find_any(records, trust)? else {
+            let cause = "the file of this position is gone: it was removed, overwritten or rotated out of the log's \
+                         folder, and unread lines may have gone with it";
+            return Err(lost_position(self.path(), client, format!("{cause}; {OLDDIR_ADVICE}")));
+        };
+        let Record { mark: Some(mark), previous, .. } = &records[0] else { return Ok(place) };
+        let doubt = chain.doubt_about(place.index, mark, previous.as_ref())?;
+        doubt.map_or(Ok(place), |cause| Err(lost_position(self.path(), client, cause)))
     }
 
     /// Another mount holds this lock only for one update, so even `--lock-timeout 0` waits a little.
@@ -84,7 +101,16 @@ impl StoredLog for LocalLog {
     }
 
     fn remove(&self) -> Result<()> {
-        Ok(fs::remove_file(self.path())?)
+        fs::remove_file(self.path())?;
+        // Mere looks at the log must not leave a folder behind it.
+        if PositionFolder::open(self.path()).ok().flatten().is_some_and(|it| it.forget_first_reads().unwrap_or(false)) {
+            let _ = fs::remove_dir(PositionFolder::path_for(self.path()));
+        }
+        Ok(())
+    }
+
+    fn empty(&self) -> Result<()> {
+        self.writer.empty().in_file(self.path())
     }
 
     fn open_text(&self, identity: u64) -> Result<Option<Box<dyn Text>>> {
@@ -105,20 +131,25 @@ impl StoredLog for LocalLog {
     }
 
     fn sample_line(&self) -> Result<Vec<u8>> {
-        Chain::settled(&self.files, last_line)
+        Chain::settled(&self.files, &Clues::wanting(Wanted::Likely), last_line)
     }
 
     fn read(&self, client: &str, start: Start<'_>) -> Result<Box<dyn Backlog>> {
+        let records = match start {
+            Start::Stored { position, .. } | Start::Saved(position) => self.records(client, position)?,
+            _ => Vec::new(),
+        };
         let late_end = match start {
-            Start::Stored { position, earlier: Some(earlier) } => {
-                let previous = self.records(client, position)?.first().and_then(|record| record.previous);
-                let ends = late_end(earlier).zip(previous);
+            Start::Stored { earlier: Some(earlier), .. } => {
+                let ends = late_end(earlier).zip(records[0].previous);
                 ends.filter(|(late, previous)| previous.file.id == late.file.id || previous.tail == late.tail)
                     .map(|(late, _)| late.offset)
             }
             _ => None,
         };
-        let backlog = Chain::settled(&self.files, |chain| {
+        let clues =
+            if matches!(start, Start::First) { Clues::wanting(Wanted::Likely) } else { Clues::of(records.first()) };
+        let backlog = Chain::settled(&self.files, &clues, |chain| {
             let place = match start {
                 Start::First => chain.newest().map(|_| Place { index: 0, offset: 0, previous: None })?,
                 Start::Begin => chain.top()?,
@@ -128,8 +159,8 @@ impl StoredLog for LocalLog {
                     let end = chain.end(newest)?;
                     chain.place(newest, end)?
                 }
-                Start::Stored { position, .. } => self.find(chain, client, position, Trust::Identity)?,
-                Start::Saved(position) => self.find(chain, client, position, Trust::Content)?,
+                Start::Stored { .. } => self.find(chain, client, &records, Trust::Identity)?,
+                Start::Saved(_) => self.find(chain, client, &records, Trust::Content)?,
             };
             FileBacklog::new(&self.files, chain, place, late_end)
         })?;
@@ -169,16 +200,41 @@ impl StoredLog for LocalLog {
         }
         // A position must not reach the disk before the lines that it counts.
         self.writer.sync_files(|file| Some(file.stamp.id.inode) == record.inode)?;
-        folder.replace(client, &record.render_over(&earlier, stamp::now() / SECOND), access).map(|()| true)
+        folder.replace(client, &record.render_over(&earlier, stamp::now() / SECOND), access)?;
+        if earlier.is_empty() {
+            folder.forget_first_read(client);
+        }
+        Ok(true)
+    }
+
+    fn first_read(&self, client: &str) -> Result<Option<Position>> {
+        let text =
+            PositionFolder::open(self.path())?.map_or(Ok(None), |folder| folder.read(&first_read_name(client)))?;
+        Ok(text.map(Position))
+    }
+
+    fn keep_first_read(&self, client: &str, position: &Position) -> Result<()> {
+        if self.is_read_only {
+            return Ok(());
+        }
+        let (access, name) = (self.access()?, first_read_name(client));
+        let folder = PositionFolder::create(self.path(), access)?;
+        self.lock_positions(&folder)?;
+        if folder.read(&name)?.is_some() || folder.read(client)?.is_some_and(|text| !text.is_empty()) {
+            return Ok(());
+        }
+        folder.replace(&name, &position.0, access)
     }
 
     fn remove_position(&self, client: &str) -> Result<()> {
         let folder = PositionFolder::open(self.path())?.ok_or(ErrorKind::NotFound)?;
         self.lock_positions(&folder)?;
+        folder.forget_first_read(client);
         folder.remove(client)
     }
 
     fn remove_positions_folder(&self) -> Result<()> {
+        PositionFolder::open(self.path())?.map(|folder| folder.forget_first_reads()).transpose()?;
         match fs::remove_dir(PositionFolder::path_for(self.path())) {
             Err(error) if error.kind() == NotFound => Ok(()),
             removed => Ok(removed?),
@@ -195,9 +251,9 @@ impl StoredLog for LocalLog {
     }
 
     fn compare(&self, client: &str, stored: &Position, other: &Position) -> Result<Option<Ordering>> {
-        let other = self.records(client, other)?;
-        Chain::settled(&self.files, |chain| {
-            let now = self.find(chain, client, stored, Trust::Identity)?;
+        let (stored, other) = (self.records(client, stored)?, self.records(client, other)?);
+        Chain::settled(&self.files, &Clues::of([&stored[0], &other[0]]), |chain| {
+            let now = self.find(chain, client, &stored, Trust::Identity)?;
             Ok(chain.find(&other[0], Trust::Identity)?.map(|other| now.compare(&other)))
         })
     }

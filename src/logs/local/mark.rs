@@ -3,8 +3,9 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::content::{Content, SAMPLE_BYTES, rotating};
-use super::stamp::{FileId, Time};
+use super::file::content::{Content, SAMPLE_BYTES, rotating};
+use super::file::stamp::{FileId, Time};
+use super::rotation::generation::Scheme;
 use crate::error::Result;
 
 const LAST_LINE_BYTES: usize = 255;
@@ -20,6 +21,18 @@ pub struct Sighting {
     pub modified: Time,
     /// The latest modification time among the older files, or 0 if there were none.
     pub older: Time,
+    pub hints: Hints,
+}
+
+/// What was learned about the log's rotation, and cannot be learned again once those files are gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hints {
+    /// A way of naming that proved to be this log's, or 0.
+    pub scheme: Scheme,
+    /// Whether newer files have higher numbers.
+    pub counts_up: bool,
+    /// Whether the files were ordered by name alone, which must not change while a client is among them.
+    pub ignores_times: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,8 +3,8 @@
 
 use std::io::Write;
 
-use super::mark::{Mark, Sighting};
-use super::stamp::FileId;
+use super::file::stamp::FileId;
+use super::mark::{Hints, Mark, Sighting};
 use crate::error::{Error, Result};
 
 /// One fallback record is kept at least this old, so that the log up to it is surely on disk.
@@ -27,8 +27,11 @@ pub struct Record {
 impl Record {
     /// Whether both name the same place in the same file, whenever they were made.
     pub fn is_same_place(&self, other: &Self) -> bool {
-        let place =
-            |mark: Option<Mark>| mark.map(|mark| (mark.file.id, mark.file.older, mark.offset, mark.head, mark.tail));
+        // Only its time tells an empty file from the same one truncated again.
+        let emptied = |mark: Mark| (mark.file.length == 0).then_some(mark.file.modified);
+        let place = |mark: Option<Mark>| {
+            mark.map(|mark| (mark.file.id, mark.file.older, mark.offset, mark.head, mark.tail, emptied(mark)))
+        };
         (self.offset, self.inode, &self.last_line) == (other.offset, other.inode, &other.last_line)
             && place(self.mark) == place(other.mark)
             && place(self.previous) == place(other.previous)
@@ -96,13 +99,18 @@ impl Record {
 }
 
 pub fn render_mark(mark: Mark) -> Vec<u8> {
-    let Mark { offset, file: Sighting { id: FileId { inode, born }, folder, length, modified, older }, .. } = mark;
+    let Mark { offset, file: Sighting { id: FileId { inode, born }, folder, length, modified, older, hints }, .. } =
+        mark;
     let Mark { head_length, head, tail, .. } = mark;
-    format!(
+    let mut text = format!(
         "{MARK_VERSION} at={offset} file={inode} born={born} folder={folder} length={length} modified={modified} \
          older={older} sampled={head_length} head={head:016x} tail={tail:016x}"
-    )
-    .into()
+    );
+    // These words are optional, so that they need no new version.
+    text.extend((hints.scheme != 0).then(|| format!(" scheme={:016x}", hints.scheme)));
+    text.extend(hints.counts_up.then_some(" numbers=rising"));
+    text.extend(hints.ignores_times.then_some(" order=names"));
+    text.into()
 }
 
 /// `None` for another version, which leaves the record as good as one of Perl's.
@@ -118,6 +126,11 @@ pub fn parse_mark(text: &str) -> Option<Mark> {
         length: count("length")?,
         modified: time("modified")?,
         older: time("older")?,
+        hints: Hints {
+            scheme: hash("scheme").unwrap_or(0),
+            counts_up: word("numbers") == Some("rising"),
+            ignores_times: word("order") == Some("names"),
+        },
     };
     Some(Mark { offset: count("at")?, file, head_length: count("sampled")?, head: hash("head")?, tail: hash("tail")? })
 }

@@ -17,7 +17,7 @@ pub struct CurrentFile {
 
 impl Text for CurrentFile {
     fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        Ok(super::content::fill(&self.file, buffer, offset)?)
+        Ok(super::file::content::fill(&self.file, buffer, offset)?)
     }
 
     fn meta(&self) -> Result<TextMeta> {
@@ -40,18 +40,23 @@ pub fn last_line(chain: &mut Chain<'_>) -> Result<Vec<u8>> {
             let mut bytes = vec![0; size.min(end) as usize];
             let start = if is_plain { end - bytes.len() as u64 } else { 0 };
             let count = chain.content(index)?.read_at(&mut bytes, start)?;
-            let is_all = (count as u64) < size;
-            let mut lines = bytes[..count].split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+            let (is_all, is_after_hole) = ((count as u64) < size, is_plain && bytes.starts_with(&[0; 8]));
+            let lines = bytes[..count].split(|&byte| byte == b'\n').map(without_hole);
+            let mut lines = lines.filter(|line| !line.is_empty());
             let line = if is_plain { lines.next_back() } else { lines.next() };
             match line {
                 // Another line beside it shows that this one is whole.
-                Some(line) if is_all || lines.next().is_some() || size > MAX_LINE_BYTES as u64 => {
+                Some(line) if is_all || lines.next().is_some() || is_after_hole || size > MAX_LINE_BYTES as u64 => {
                     return Ok(line.to_vec());
                 }
-                None if is_all => break,
+                None if is_all || is_after_hole => break,
                 _ => {}
             }
         }
     }
     Ok(Vec::new())
+}
+
+fn without_hole(line: &[u8]) -> &[u8] {
+    &line[line.iter().take_while(|&&byte| byte == 0).count()..]
 }

@@ -32,6 +32,14 @@ struct Pass {
     is_done: bool,
 }
 
+/// How much of a view some whole lines make, without its opening and its end.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub line_bytes: u64,
+    records: u64,
+    view_bytes: u64,
+}
+
 impl Pass {
     fn end(&self) -> u64 {
         self.start + self.window.len() as u64
@@ -66,14 +74,19 @@ impl Decoded {
         Ok((&ready[..size.min(ready.len())], self.length))
     }
 
-    pub fn size(&mut self, lines: &mut Lines) -> Result<u64> {
-        let mut pass = Pass::default();
-        while self.length.is_none() {
+    /// Goes on from `progress`, and leaves that where it got to, also after a fault.
+    pub fn size(&self, lines: &mut Lines, progress: &mut Progress) -> Result<u64> {
+        let Progress { line_bytes: taken, records, view_bytes: start } = *progress;
+        let mut pass = Pass { taken, records, start, ..Pass::default() };
+        while pass.taken < lines.length() {
             pass.drop_before(pass.end());
-            self.advance(&mut pass, lines)?;
-            self.length = pass.is_done.then(|| pass.end());
+            self.render_chunk(&mut pass, lines)?;
+            let line_bytes = pass.taken - pass.input.len() as u64;
+            *progress = Progress { line_bytes, records: pass.records, view_bytes: pass.end() };
         }
-        Ok(self.length.unwrap_or(0))
+        let mut frame = self.framing.opening(|| Ok(pass.records))?;
+        self.framing.close(pass.records, &mut frame);
+        Ok(pass.end() + frame.len() as u64)
     }
 
     fn advance(&self, pass: &mut Pass, lines: &mut Lines) -> Result<()> {
@@ -88,6 +101,15 @@ impl Decoded {
             };
             pass.window = self.framing.opening(count)?;
         }
+        self.render_chunk(pass, lines)?;
+        if pass.taken == lines.length() {
+            self.framing.close(pass.records, &mut pass.window);
+            pass.is_done = true;
+        }
+        Ok(())
+    }
+
+    fn render_chunk(&self, pass: &mut Pass, lines: &mut Lines) -> Result<()> {
         let carried = pass.input.len();
         pass.input.resize(carried + CHUNK_BYTES, 0);
         let count = lines.read_at(&mut pass.input[carried..], pass.taken)?;
@@ -104,10 +126,6 @@ impl Decoded {
             start = end + 1;
         }
         pass.input.drain(..start);
-        if pass.taken == lines.length() {
-            self.framing.close(pass.records, &mut pass.window);
-            pass.is_done = true;
-        }
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ mod framing;
 mod line_format;
 mod split;
 
-pub use decoded::Decoded;
+pub use decoded::{Decoded, Progress};
 use line_format::{LineFormat, in_record};
 
 use super::lines::check_line_length;

@@ -46,6 +46,20 @@ pub fn meta_of(path: &Path, metadata: &Metadata) -> Meta {
     }
 }
 
+/// `access` to the file at `path`, without those whom a folder on the way from `home` keeps out.
+pub fn narrowed_by_folders(path: &Path, home: &Path, mut access: Access) -> Access {
+    let Ok(real) = path.canonicalize() else { return access };
+    let home = home.canonicalize().unwrap_or_default();
+    for folder in real.ancestors().skip(1).take_while(|folder| !home.starts_with(folder)) {
+        access.mode &= match folder.metadata().map(|metadata| meta_of(folder, &metadata).access) {
+            Ok(way) if way.mode & 0o011 == 0o011 => 0o7777,
+            Ok(way) if way.mode & 0o010 != 0 && way.gid == access.gid => 0o7770,
+            _ => 0o7700,
+        };
+    }
+    access
+}
+
 pub(super) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),

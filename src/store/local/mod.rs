@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 pub use lock::{is_bare_lock, is_own_lock};
-pub use metadata::meta_of;
+pub use metadata::{meta_of, narrowed_by_folders};
 pub use replace::sync_parent;
 pub use workspace::is_own_name;
 
@@ -68,15 +68,8 @@ impl LocalStore {
 
     /// A symlink must not let in users whom a folder on the way to its target keeps out.
     fn narrowed(full: &Path, mut meta: Meta) -> Meta {
-        let Some(real) = full.is_symlink().then(|| full.canonicalize().ok()).flatten() else { return meta };
-        let home = full.parent().and_then(|folder| folder.canonicalize().ok()).unwrap_or_default();
-        for folder in real.ancestors().skip(1).take_while(|folder| !home.starts_with(folder)) {
-            let way = folder.metadata().map(|metadata| meta_of(folder, &metadata).access);
-            meta.access.mode &= match way {
-                Ok(way) if way.mode & 0o011 == 0o011 => 0o7777,
-                Ok(way) if way.mode & 0o010 != 0 && way.gid == meta.access.gid => 0o7770,
-                _ => 0o7700,
-            };
+        if full.is_symlink() {
+            meta.access = narrowed_by_folders(full, full.parent().unwrap_or(full), meta.access);
         }
         meta
     }

@@ -15,7 +15,7 @@ use crate::vfs::editors::Scratch;
 use crate::vfs::handles::{Opened, Source};
 use crate::vfs::kernel::{Entry, Found, Ino};
 use crate::vfs::saves::Text;
-use crate::vfs::tree::kinds::{LocalFile, NEW_ITEM, NewItem};
+use crate::vfs::tree::kinds::{LocalFile, LogFile, NEW_ITEM, NewItem};
 use crate::vfs::tree::{
     Attributes, Created, Kind, Labels, NewDirectory, Save, SharedItem, Special, Stream, Style, is_for_writing,
 };
@@ -200,7 +200,11 @@ impl Vfs {
     pub fn link(&self, ino: Ino, parent: Ino, name: &OsStr, caller: Caller) -> Result<Entry> {
         let source = self.kernel.locate(ino)?.item;
         // Editors try a link before a copy, so a refusal is nothing to report.
-        let existing = source.stored_path().filter(|_| source.is::<LocalFile>()).ok_or(ErrorKind::NotPermitted)?;
+        // savelog rotates by linking a log to its next name.
+        let existing = source
+            .stored_path()
+            .filter(|_| source.is::<LocalFile>() || source.is::<LogFile>())
+            .ok_or(ErrorKind::NotPermitted)?;
         self.make(parent, name, caller, |directory| {
             make_special(directory, name, &Special::HardLink(&existing), caller)
         })

@@ -17,7 +17,7 @@ use crate::format::{Codec, Recogniser};
 use crate::hash::{Hash, Hashes, Observer, Reports, Settings, Touched};
 use crate::key_names::LongNames;
 use crate::logs::Logs;
-use crate::logs::local::LocalLogs;
+use crate::logs::local::{LocalLogs, LocalOptions};
 use crate::store::local::is_own_name;
 use crate::store::{Access, Event, Store};
 
@@ -40,6 +40,8 @@ pub struct Options {
     pub exact: bool,
     pub log_patterns: globset::GlobSet,
     pub recogniser: Recogniser,
+    /// Where else logs are rotated to.
+    pub old_log_folders: Vec<PathBuf>,
 }
 
 impl Default for Options {
@@ -53,6 +55,7 @@ impl Default for Options {
             exact: false,
             log_patterns: globset::GlobSet::empty(),
             recogniser: Recogniser::default(),
+            old_log_folders: Vec::new(),
         }
     }
 }
@@ -84,7 +87,12 @@ impl Context {
         let context = Arc::new(Self {
             hashes: Hashes::new(store.clone(), settings.clone(), reports.clone()),
             logs: store.local_folder().map(|folder| {
-                Logs::new(Arc::new(LocalLogs::new(folder.to_owned(), settings.lock_timeout)), settings.keyring.clone())
+                let local = LocalOptions {
+                    lock_timeout: settings.lock_timeout,
+                    old_folders: options.old_log_folders.clone(),
+                    is_read_only: settings.read_only,
+                };
+                Logs::new(Arc::new(LocalLogs::new(folder.to_owned(), local)), settings.keyring.clone())
             }),
             long_names: LongNames::default(),
             lock_files: Mutex::default(),

@@ -102,6 +102,11 @@ pub trait Item: Any + Send + Sync {
         false
     }
 
+    /// Whether a refused text is work that someone could not simply do again.
+    fn keeps_refused_text(&self) -> bool {
+        true
+    }
+
     fn place(&self) -> Option<&Place> {
         None
     }

@@ -30,7 +30,9 @@ impl Refusals {
 
     /// Records why `text` did not take effect, and keeps a copy of it.
     pub fn of_text(&self, node: &Node, error: Error, text: &[u8], uid: u32) -> Error {
-        self.of_text_at(&node.path(), node.item().is_secret(), error, text, uid)
+        let item = node.item();
+        let text = if item.keeps_refused_text() { text } else { &[] };
+        self.of_text_at(&node.path(), item.is_secret(), error, text, uid)
     }
 
     pub fn of_text_at(&self, path: &Path, is_secret: bool, error: Error, text: &[u8], uid: u32) -> Error {

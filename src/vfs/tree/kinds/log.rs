@@ -100,6 +100,11 @@ impl Item for LogFile {
         self.context.has_secrets()
     }
 
+    /// What moves a client is a command, which a failing consumer repeats without end.
+    fn keeps_refused_text(&self) -> bool {
+        !matches!(self.part, Part::Position(_))
+    }
+
     fn stored_path(&self) -> Option<PathBuf> {
         matches!(self.part, Part::Text(_)).then(|| self.path.clone())
     }

@@ -2,13 +2,14 @@
 //! stays readable when rotation renames or removes the file.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::holes;
 use super::inflate::{Ending, Inflater, Shelf};
-use super::rotation::Generation;
-use super::stamp::{self, Stamp};
+use super::stamp::{self, FileId, Stamp};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::store::Access;
 
@@ -41,19 +42,21 @@ pub fn rotating() -> Error {
 }
 
 impl Content {
-    pub fn open(generation: &Generation, shelf: &Arc<Shelf>) -> Result<Self> {
-        let path = generation.path.clone();
-        let flags = libc::O_NONBLOCK | if generation.is_current() { 0 } else { libc::O_NOFOLLOW };
+    /// Opens the file that was listed with this `id`. A compressed one comes with a `shelf`.
+    pub fn open(path: PathBuf, id: FileId, may_be_symlink: bool, shelf: Option<&Arc<Shelf>>) -> Result<Self> {
+        let flags = libc::O_NONBLOCK | if may_be_symlink { 0 } else { libc::O_NOFOLLOW };
         let file = match File::options().read(true).custom_flags(flags).open(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(rotating()),
             opened => opened.in_file(&path)?,
         };
+        let mut content = Self::of_plain(path, file)?;
+        content.compressed = shelf.map(Compressed::new);
+        if content.stamp.id == id { Ok(content) } else { Err(rotating()) }
+    }
+
+    pub fn of_plain(path: PathBuf, file: File) -> Result<Self> {
         let stamp = Stamp::from(file.metadata().in_file(&path)?);
-        if stamp.id != generation.stamp.id {
-            return Err(rotating());
-        }
-        let compressed = generation.compression.map(|_| Compressed::new(shelf));
-        Ok(Self { path, stamp, file: Arc::new(file), compressed })
+        Ok(Self { path, stamp, file: Arc::new(file), compressed: None })
     }
 
     /// Another view of the same open file.
@@ -80,14 +83,28 @@ impl Content {
 
     /// For a compressed file this takes one pass, the first time anyone asks.
     pub fn length(&mut self) -> Result<u64> {
-        let Some(compressed) = &self.compressed else { return Ok(self.stamp.size) };
+        Ok(self.ending()?.map_or(self.stamp.size, |ending| ending.length))
+    }
+
+    /// `part`, which begins with a line, without its holes.
+    pub fn text_in(&mut self, part: Range<u64>) -> Result<Vec<Range<u64>>> {
+        let holes = match self.ending()? {
+            Some(ending) => ending.holes,
+            None => holes::in_plain_file(&self.file, part.clone()).in_file(&self.path)?.into(),
+        };
+        Ok(holes::text_between(part, &holes))
+    }
+
+    /// `None` for a plain file.
+    fn ending(&self) -> Result<Option<Ending>> {
+        let Some(compressed) = &self.compressed else { return Ok(None) };
         if let Some(ending) = compressed.shelf.ending(&self.stamp) {
-            return Ok(ending.length);
+            return Ok(Some(ending));
         }
         let ending = Inflater::new(self.file.clone()).and_then(|all| all.ending(SAMPLE_BYTES as usize));
         let ending = ending.in_file(&self.path)?;
         compressed.shelf.keep_ending(&self.stamp, ending.clone());
-        Ok(ending.length)
+        Ok(Some(ending))
     }
 
     /// Fills `buffer` unless the file ends first.
@@ -148,7 +165,8 @@ impl Content {
     /// Where the last whole line of a plain file ends.
     pub fn end_of_lines(&mut self) -> Result<u64> {
         let (mut end, mut step) = (self.stamp.size, SAMPLE_BYTES);
-        while end > 0 {
+        let floor = if end > SAMPLE_BYTES { holes::data_from(&self.file, 0) } else { 0 };
+        while end > floor {
             let start = end.saturating_sub(step);
             if let Some(newline) = memchr::memrchr(b'\n', &self.bytes_at(start, (end - start) as usize)?) {
                 return Ok(start + newline as u64 + 1);
@@ -158,7 +176,7 @@ impl Content {
         Ok(0)
     }
 
-    fn bytes_at(&mut self, offset: u64, count: usize) -> Result<Vec<u8>> {
+    pub fn bytes_at(&mut self, offset: u64, count: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; count];
         let filled = self.read_at(&mut bytes, offset)?;
         bytes.truncate(filled);

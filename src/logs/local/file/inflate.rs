@@ -4,11 +4,13 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::holes::HoleFinder;
 use super::stamp::{FileId, Stamp, Time};
 use crate::error::{Error, ErrorKind, Result};
 
@@ -27,12 +29,13 @@ fn version(stamp: &Stamp) -> Version {
     (stamp.id, stamp.size, stamp.modified)
 }
 
-/// The decompressed length of a file, and its first and last bytes: all that finding a position needs.
+/// The decompressed length of a file, its first and last bytes and its holes: all that opening it needs.
 #[derive(Clone)]
 pub struct Ending {
     pub length: u64,
     pub head: Arc<[u8]>,
     pub tail: Arc<[u8]>,
+    pub holes: Arc<[Range<u64>]>,
 }
 
 #[derive(Default)]
@@ -144,7 +147,7 @@ impl Inflater {
                     filled += count;
                 }
                 None if self.is_done => break,
-                None => self.advance()?,
+                None => _ = self.advance()?,
             }
         }
         Ok(filled)
@@ -154,14 +157,18 @@ impl Inflater {
     pub fn ending(mut self, keep: usize) -> Result<Ending> {
         self.advance()?;
         let head = self.window[..keep.min(self.window.len())].into();
+        let mut finder = HoleFinder::new(0);
+        finder.feed(&self.window);
         while !self.is_done {
-            self.advance()?;
+            let count = self.advance()?;
+            finder.feed(&self.window[self.window.len() - count..]);
         }
         let tail = self.window[self.window.len().saturating_sub(keep)..].into();
-        Ok(Ending { length: self.start + self.window.len() as u64, head, tail })
+        Ok(Ending { length: self.start + self.window.len() as u64, head, tail, holes: finder.finish().into() })
     }
 
-    fn advance(&mut self) -> Result<()> {
+    /// Gives the number of bytes that it added to the window.
+    fn advance(&mut self) -> Result<usize> {
         if self.window.len() >= 2 * HISTORY_BYTES {
             let dropped = self.window.len() - HISTORY_BYTES;
             self.window.drain(..dropped);
@@ -172,6 +179,6 @@ impl Inflater {
             Error::new(ErrorKind::Unavailable, cause)
         })?;
         self.is_done = count == 0;
-        Ok(())
+        Ok(count)
     }
 }
