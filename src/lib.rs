@@ -11,7 +11,7 @@ mod key_names;
 pub mod limits;
 pub mod logs;
 pub mod memory;
-#[cfg(feature = "etcd")]
+#[cfg(any(feature = "etcd", feature = "nats"))]
 mod network;
 pub mod requester;
 pub mod schema;

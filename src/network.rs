@@ -75,7 +75,7 @@ pub(crate) fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> 
     Ok(found)
 }
 
-fn read(file: &Path) -> Result<Vec<u8>> {
+pub(crate) fn read(file: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(file).and_then(|open| open.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).in_file(file)?;
     Ok(bytes)

@@ -11,6 +11,9 @@ mod lines;
 pub mod local;
 mod log;
 mod names;
+#[cfg(feature = "nats")]
+pub mod nats;
+pub mod nats_flags;
 mod open;
 mod part;
 mod reader;

@@ -26,6 +26,11 @@ pub trait LogStore: Send + Sync {
     /// The names of the logs in `folder`, or `None` if they are files that the hashes' store lists.
     fn list(&self, folder: &Path) -> Result<Option<Vec<OsString>>>;
 
+    /// The folders in `folder` that hold logs which `list` names. The hashes' store may not have them.
+    fn folders(&self, _folder: &Path) -> Vec<OsString> {
+        Vec::new()
+    }
+
     /// Reports logs that come and go, unless the hashes' store does so.
     fn subscribe(&self, _sink: EventSink) {}
 

@@ -2,27 +2,14 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
 use crate::cluster::{Cluster, Port};
 use crate::proxy::{Proxy, Verdict};
+use crate::support::certificates::certify;
 use crate::*;
 
 fn open(url: &str, options: &EtcdOptions) -> Result<EtcdStore> {
     EtcdStore::connect(url, options, 0o600)
-}
-
-/// Makes `NAME.crt` and `NAME.key`, signed by `ca` unless the name ends in "ca".
-fn certify(folder: &Path, name: &str, subject: &str) {
-    let mut openssl = Command::new("openssl");
-    openssl.current_dir(folder).args("req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256".split(' '));
-    openssl.args(["-subj", subject, "-keyout", &format!("{name}.key"), "-out", &format!("{name}.crt")]);
-    if !name.ends_with("ca") {
-        openssl.args("-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE".split(' '));
-        openssl.args(["-addext", "subjectAltName=IP:127.0.0.1"]);
-    }
-    let output = openssl.output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
 /// The user `app`, with the password `open-sesame`, may use the prefix `state/`.

@@ -1,5 +1,7 @@
 //! Logs as queues: first the library on a plain folder, then through a mount.
 
+#[path = "../support/nats.rs"]
+mod servers;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -10,6 +12,7 @@ mod folder;
 mod holes;
 mod large;
 mod mounted;
+mod nats;
 mod permissions;
 mod reports;
 mod rotation;

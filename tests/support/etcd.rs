@@ -4,7 +4,7 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::Mutex;
@@ -15,27 +15,7 @@ use base64::engine::general_purpose::STANDARD;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-/// A loopback port that stays ours even while nothing listens on it: the kernel hands out no port
-/// that a connection is bound to, yet lets a server that asks for it listen there.
-pub struct Port {
-    pub number: u16,
-    _connection: (TcpStream, TcpStream),
-}
-
-impl Port {
-    pub fn reserve() -> Port {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap();
-        Port {
-            number: address.port(),
-            _connection: (TcpStream::connect(address).unwrap(), listener.accept().unwrap().0),
-        }
-    }
-
-    pub fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.number)
-    }
-}
+pub use crate::support::port::Port;
 
 struct Member {
     client: Port,

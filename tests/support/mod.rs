@@ -1,7 +1,9 @@
 //! What the test programs share. Each uses only a part of it.
 #![allow(dead_code)]
 
+pub mod certificates;
 pub mod mount;
+pub mod port;
 pub mod properties;
 pub mod values;
 
