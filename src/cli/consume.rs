@@ -11,7 +11,7 @@ use std::process::{Command, ExitCode, ExitStatus};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create};
-use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::io::{Errno, FdFlags, fcntl_setfd};
 
 use super::mount_table;
 use crate::error::{Error, ErrorKind, InFile, Result};
@@ -197,8 +197,11 @@ fn stored_path(args: &ConsumeArgs) -> Result<PathBuf> {
         || Error::invalid("is not a log in a persistfs mount; give one such as MNT/events.log").in_file(&args.log);
     let name = args.log.file_name().ok_or_else(not_a_log)?;
     let mut folder = [0; libc::PATH_MAX as usize];
-    let length =
-        rustix::fs::getxattr(args.log.with_file_name("."), PATH_ATTRIBUTE, &mut folder).map_err(|_| not_a_log())?;
+    let length = match rustix::fs::getxattr(args.log.with_file_name("."), PATH_ATTRIBUTE, &mut folder) {
+        // A store in etcd has no path, and the mount holds the locks of its logs.
+        Err(Errno::NODATA) if mount_table::ours(args.log.with_file_name(".").as_path()).is_ok() => 0,
+        length => length.map_err(|_| not_a_log())?,
+    };
     fs::metadata(client_file(args, ".in").with_file_name("")).map_err(|_| not_a_log())?;
     Ok(Path::new(std::ffi::OsStr::from_bytes(&folder[..length])).join(name))
 }

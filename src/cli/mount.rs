@@ -22,6 +22,8 @@ use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::Codec;
 use crate::fuse::{self, MountFlags};
 use crate::hash::{CommitMode, Settings};
+use crate::logs::nats_flags::NatsOptions;
+use crate::logs::store::LogStore;
 use crate::store::Store;
 use crate::store::archive::Retention;
 use crate::store::etcd_flags::{self, EtcdOptions};
@@ -99,6 +101,8 @@ pub struct MountArgs {
     secrets: SecretArgs,
     #[command(flatten, next_help_heading = "etcd")]
     etcd: EtcdOptions,
+    #[command(flatten, next_help_heading = "NATS")]
+    nats: NatsOptions,
 }
 
 fn commit_modes() -> impl TypedValueParser<Value = CommitMode> {
@@ -193,6 +197,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     let mut options = vfs_options(args)?;
     let store = open_store(args, &mount_point, &mut options, &mut made)?;
     let is_single_file = options.only.is_some();
+    options.log_store = args.nats.url.as_deref().map(|url| open_logs(args, url, &options)).transpose()?;
     made.make(&mount_point)?;
     let proc = Proc::start();
     let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
@@ -273,6 +278,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
             history: Retention::default(),
         },
         only: None,
+        log_store: None,
         mkdir: args.mkdir,
         new_format: args.format.clone(),
         new_mode: args.mode,
@@ -303,6 +309,23 @@ fn free_mount_point(given: &Path) -> Result<PathBuf> {
         return Err(Error::new(ErrorKind::NotPermitted, cause).in_file(given));
     }
     Ok(point)
+}
+
+fn open_logs(args: &MountArgs, url: &str, options: &Options) -> Result<Arc<dyn LogStore>> {
+    if options.only.is_some() {
+        return Err(
+            Error::invalid("a mount of a single file has no room for --logs; mount its folder").in_file(&args.store)
+        );
+    }
+    #[cfg(feature = "nats")]
+    return Ok(Arc::new(crate::logs::nats::NatsLogs::connect(
+        url,
+        &args.nats,
+        args.mode.unwrap_or(0o644),
+        args.read_only,
+    )?));
+    #[cfg(not(feature = "nats"))]
+    return Err(Error::needs_feature(url.split_inclusive("://").next().unwrap_or_default(), "nats"));
 }
 
 fn open_store(

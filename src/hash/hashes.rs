@@ -205,6 +205,14 @@ impl Hashes {
         self.services.check_rename(from, to, &codec_of)
     }
 
+    /// Brings each hash up to date with its file, unless it is being changed, which does the same.
+    pub fn refresh_idle(&self) {
+        for hash in self.under(Path::new("")).into_iter().filter(|hash| !hash.writer.is_locked()) {
+            // Its readers hear why a file cannot be read.
+            let _ = hash.refresh(Compare::Revision);
+        }
+    }
+
     /// Has a hash take in an outside change, in the background.
     pub fn refresh_soon(&self, hash: Arc<Hash>, compare_content: bool) {
         let compare = if compare_content { Compare::Content } else { Compare::Revision };

@@ -201,6 +201,11 @@ pub trait Store: Send + Sync {
         None
     }
 
+    /// Whether a change to the file might well be refused, so that `confirm` is worth asking beforehand.
+    fn may_refuse(&self, _path: &Path) -> bool {
+        false
+    }
+
     /// Why writes cannot succeed just now, if that is known.
     fn trouble(&self) -> Option<String> {
         None

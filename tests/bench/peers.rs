@@ -3,6 +3,8 @@
 
 #[path = "../support/etcd.rs"]
 mod cluster;
+#[path = "../support/nats.rs"]
+mod servers;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -14,10 +16,11 @@ mod kept_as;
 mod large;
 mod logs;
 mod measure;
+mod nats;
 mod small;
 mod writers;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 16] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
@@ -29,6 +32,7 @@ const PARTS: [(&str, fn()); 15] = [
     ("appends", writers::log_appends),
     ("store", small::many_files),
     ("etcd", etcd::commits),
+    ("nats", nats::logs),
     ("yaml", kept_as::yaml),
     ("toml", kept_as::toml),
     ("xml", kept_as::xml),

@@ -5,12 +5,15 @@ mod access;
 mod cluster;
 mod commands;
 mod files;
+mod history;
 mod holds;
 mod lost_replies;
+mod machines;
 mod mounts;
 mod outages;
 mod prefixes;
 mod proxy;
+mod relay;
 #[path = "../support/mod.rs"]
 mod support;
 

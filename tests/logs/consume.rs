@@ -5,19 +5,8 @@ use std::fs;
 use persistfs::logs::MAX_LINE_BYTES;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::folder::numbered;
 use crate::support::eventually;
 use crate::support::mount::Mount;
-
-#[test]
-fn only_batches_that_succeed_are_acknowledged() {
-    let mount = Mount::new(&[("e.log", &numbered(1..=5))], &[]);
-    let failed = mount.try_sh("persistfs consume mnt/e.log a --batch 2 -- sh -c '! grep 4 || exit 7'");
-    assert_eq!(failed.status.code(), Some(7));
-    assert!(String::from_utf8_lossy(&failed.stderr).contains("its 2 lines stay unacknowledged"));
-    assert_eq!(mount.sh("cd mnt; persistfs consume e.log a --batch 2 -- xargs"), "line 3 line 4\nline 5\n");
-    assert_eq!(mount.sh("persistfs consume mnt/e.log a -- echo ran"), "");
-}
 
 #[test]
 fn follow_waits_for_lines_across_rotation_and_keeps_others_out() {

@@ -1,11 +1,14 @@
 //! Logs as queues: first the library on a plain folder, then through a mount.
 
+#[path = "../support/etcd.rs"]
+mod cluster;
 #[path = "../support/nats.rs"]
 mod servers;
 #[path = "../support/mod.rs"]
 mod support;
 
 mod appending;
+mod both_stores;
 mod clients;
 mod consume;
 mod folder;

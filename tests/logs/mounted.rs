@@ -14,17 +14,6 @@ fn mounted(lines: &str) -> Mount {
 }
 
 #[test]
-fn the_commands_in_the_manual_print_what_it_shows() {
-    let (mount, manual) = (Mount::new(&[], &[]), fs::read_to_string(format!("{ROOT}/docs/logs.md")).unwrap());
-    let blocks = manual.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let (commands, output): (Vec<&str>, Vec<&str>) =
-        blocks.flat_map(str::lines).partition(|line| line.starts_with("$ "));
-    assert!(commands.len() > 10);
-    let script: Vec<&str> = commands.iter().map(|command| &command[2..]).collect();
-    assert_eq!(mount.sh(&script.join("\n")).lines().collect::<Vec<_>>(), output);
-}
-
-#[test]
 fn a_log_is_made_by_appending_or_touching_and_never_truncated() {
     let mount = Mount::new(&[("sub/keep", "")], &["--mode", "0640"]);
     mount.sh(
@@ -46,65 +35,6 @@ fn other_names_are_logs_by_flag_or_by_their_position_folder() {
     let mount = Mount::new(&files, &["--log", "*.txt"]);
     assert_eq!(mount.sh("printf 4 >> mnt/new.txt; cat mnt/{audit.txt,feed,new.txt}.in/a"), "1\n{\"a\":2}\n4\n");
     mount.sh_fails("cat mnt/notes.md.in/a");
-}
-
-#[test]
-fn clients_are_made_listed_moved_and_forgotten() {
-    let mount = mounted(&numbered(1..=3));
-    mount.sh("cat mnt/e.log.in/peek; touch mnt/e.log.in/a mnt/e.log.pos/b; echo end > mnt/e.log.pos/c");
-    assert_eq!(mount.sh("cd mnt/e.log.in; stat -c '%n %s' *; ls ../e.log.pos"), "a 21\nb 21\nc 0\na\nb\nc\n");
-    mount.sh(
-        "echo +1 > mnt/e.log.pos/a; cp mnt/e.log.pos/a saved; cmp saved store/e.log.pos/a; echo +1 >> mnt/e.log.pos/a",
-    );
-    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
-    assert_eq!(mount.sh("cp saved mnt/e.log.pos/a; cat mnt/e.log.in/a"), numbered(2..=3));
-    for bad in ["/bin/echo +9 > mnt/e.log.pos/a", "/bin/echo middle > mnt/e.log.pos/a", "echo x >> mnt/e.log.in/a"] {
-        mount.sh_fails(bad);
-    }
-    assert!(mount.errors().contains("only 2 are unread"), "{}", mount.errors());
-    assert_eq!(mount.sh("rm mnt/e.log.pos/a; ls store/e.log.pos"), "b\nc\n");
-    mount.sh_fails("cat mnt/e.log.pos/a");
-}
-
-#[test]
-fn sync_acknowledges_a_whole_read_by_any_tool() {
-    let mount = mounted("");
-    for lines in [3, 40_000] {
-        mount.sh(&format!("seq {lines} >> mnt/e.log"));
-        for tool in [
-            "cat $f > copy",
-            "cat $f | cat > copy",
-            "cp $f copy",
-            "dd if=$f of=copy status=none",
-            "tar -C mnt/e.log.in -cf a.tar a; tar -xOf a.tar > copy",
-            "jq . $f > copy",
-            "perl -e 'open F, shift; sysread F, $_, -s F; print' $f > copy",
-            "/usr/bin/python3 -c 'import shutil, sys; shutil.copyfile(sys.argv[1], \"copy\")' $f",
-        ] {
-            let script = format!(
-                "f=mnt/e.log.in/a; echo begin > mnt/e.log.pos/a; {tool}; cmp copy store/e.log; sync $f; cat $f"
-            );
-            assert_eq!(mount.sh(&script), "", "{tool}");
-        }
-    }
-}
-
-#[test]
-fn tools_that_trust_the_size_copy_a_view_whole() {
-    let mount = mounted(&numbered(1..=2000));
-    let copy = "/usr/bin/python3 -c 'import shutil, sys; shutil.copyfile(sys.argv[1], \"copy\")'";
-    for name in ["e.log.json", "e.log.in/a.yaml"] {
-        let copies = format!("cat $f > all; {copy} $f; cmp all copy; tar -c $f | tar -xO | cmp - all");
-        assert_eq!(mount.sh(&format!("f=mnt/{name}; {copies}; grep -c line all")), "2000\n");
-    }
-}
-
-#[test]
-fn an_open_client_keeps_its_size_and_lines_while_others_move_on() {
-    let mount = mounted("1\n2\n");
-    let script = "exec 3< mnt/e.log.in/a; echo +1 > mnt/e.log.pos/a; seq 3 5 >> mnt/e.log; exec 4< mnt/e.log.in/a
-                  stat -c %s - <&3; stat -c %s - <&4; xargs <&3; xargs <&4";
-    assert_eq!(mount.sh(script), "4\n8\n1 2\n2 3 4 5\n");
 }
 
 #[test]
@@ -131,18 +61,6 @@ fn each_way_to_rotate_keeps_every_line_and_holds_back_a_half_written_one() {
 }
 
 #[test]
-fn sync_ignores_partial_reads_later_lines_and_other_peoples_reads() {
-    let mount = mounted(&numbered(1..=2));
-    for read in ["head -n 1 $f", "read -r line < $f", "cat $f; head -c 3 $f", "setsid -w cat $f", ":"] {
-        let refusal = mount.sh_fails(&format!("f=mnt/e.log.in/a setsid -w bash -c '{read}; sync $f'"));
-        assert!(refusal.contains("Invalid argument"), "{read}: {refusal}");
-    }
-    assert!(mount.errors().contains("stopped before the end") && mount.errors().contains("has not read"));
-    mount.sh("f=mnt/e.log.in/a; cat $f; echo 'line 3' >> mnt/e.log; setsid -w cat $f; sync $f");
-    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
-}
-
-#[test]
 fn a_killed_sync_that_takes_effect_late_covers_only_the_read_before_it() {
     let mount = mounted(&numbered(1..=2));
     mount.sh("touch mnt/e.log.in/a; cat mnt/e.log.in/a");
@@ -160,27 +78,6 @@ fn a_killed_sync_that_takes_effect_late_covers_only_the_read_before_it() {
     slow_disk.unlock().unwrap();
     sync.wait().unwrap();
     assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
-}
-
-#[test]
-fn concurrent_writers_never_interleave_and_a_killed_one_leaves_no_half_line() {
-    let mount = mounted("");
-    mount.sh("for w in a b c d; do
-                for i in $(seq 50); do printf $w; printf $w; /bin/echo $w; done >> mnt/e.log &
-              done; wait");
-    assert_eq!(mount.sh("sort store/e.log | uniq -c | xargs"), "50 aaa 50 bbb 50 ccc 50 ddd\n");
-    mount.try_sh("perl -e 'open F, \">>\", shift; syswrite F, \"whole\\nhalf\"; kill KILL => $$' mnt/e.log");
-    assert_eq!(mount.sh("echo next >> mnt/e.log; tail -n 2 store/e.log"), "whole\nnext\n");
-}
-
-#[test]
-fn a_writer_may_run_a_program_in_the_middle_of_a_line() {
-    let mut mount = Mount::unmounted(&[]);
-    mount.time_limit = std::time::Duration::from_secs(40);
-    mount.start(&[]);
-    mount
-        .sh("perl -e 'open F, \">>\", shift; syswrite F, 1; system \"true\"; syswrite F, 2; close F or die' mnt/e.log");
-    assert_eq!(mount.stored("e.log"), "12\n");
 }
 
 #[test]
@@ -231,21 +128,6 @@ fn a_read_only_mount_shows_the_queue_and_changes_nothing() {
 }
 
 #[test]
-fn views_are_read_appended_to_and_acknowledged() {
-    let mount = mounted("{\"a\":1}\n");
-    mount.sh("jq -n '{a: 2}, {a: 3}' >> mnt/e.log.json; cat mnt/e.log.msgpack > all; cat all >> mnt/e.log.msgpack");
-    assert_eq!(
-        mount.sh("jq -c 'map(.a)' mnt/e.log.in/a.json; sync mnt/e.log.in/a.json; cat mnt/e.log.in/a"),
-        "[1,2,3,1,2,3]\n"
-    );
-    mount.sh_fails("/bin/echo '[4, oops]' >> mnt/e.log.json");
-    assert!(mount.errors().contains("record 2"), "{}", mount.errors());
-    assert_eq!(mount.sh("cat store/.persistfs/rejected/*; wc -l < store/e.log"), "[4, oops]\n6\n");
-    assert!(mount.sh_fails("echo 5 > mnt/e.log.json").contains("not permitted"));
-    assert!(mount.sh_fails("cat mnt/e.log.toml").contains("No such file"));
-}
-
-#[test]
 fn a_lost_position_fails_with_its_reason_and_can_be_reset() {
     let mount = mounted("1\n");
     mount.sh("echo end > mnt/e.log.pos/a; echo other > store/e.log; ls -l mnt/e.log.in mnt/e.log.pos");
@@ -277,13 +159,4 @@ fn perl_and_the_mount_take_turns_with_the_legacy_sample() {
         "add 12; persistfs consume mnt/events.log billing -- perl '{ROOT}/tests/logs/unrotate.pl' store/events.log billing 1"
     );
     assert!(mount.sh_fails(&format!("{functions}\n{meanwhile}")).contains("billing is locked"));
-}
-
-#[test]
-fn acknowledged_positions_and_appends_survive_a_killed_daemon() {
-    let mut mount = mounted(&numbered(1..=2));
-    mount.sh("cat mnt/e.log.in/a; sync mnt/e.log.in/a; printf 'line 3' >> mnt/e.log");
-    mount.signal(rustix::process::Signal::KILL);
-    mount.start(&[]);
-    assert_eq!(mount.read("e.log.in/a"), numbered(3..=3));
 }

@@ -20,6 +20,8 @@ pub use crate::support::port::Port;
 struct Member {
     client: Port,
     peer: Port,
+    /// Where the other members reach `peer`.
+    advertised: String,
     process: Mutex<Option<Child>>,
 }
 
@@ -38,7 +40,24 @@ impl Cluster {
 
     /// Clients are served over TLS if `server_flags` has a `--cert-file`.
     pub fn start_with(members: usize, server_flags: &[&str], client_flags: &[&str]) -> Cluster {
-        let member = |_| Member { client: Port::reserve(), peer: Port::reserve(), process: Mutex::new(None) };
+        Cluster::launch(members, server_flags, client_flags, |peer| peer)
+    }
+
+    /// The members reach each other at the addresses that `relay` gives for their own.
+    pub fn start_behind(members: usize, relay: impl Fn(String) -> String) -> Cluster {
+        Cluster::launch(members, &[], &[], relay)
+    }
+
+    fn launch(
+        members: usize,
+        server_flags: &[&str],
+        client_flags: &[&str],
+        relay: impl Fn(String) -> String,
+    ) -> Cluster {
+        let member = |_| {
+            let peer = Port::reserve();
+            Member { client: Port::reserve(), advertised: relay(peer.address()), peer, process: Mutex::new(None) }
+        };
         let cluster = Cluster {
             members: (0..members).map(member).collect(),
             server_flags: server_flags.iter().map(|flag| flag.to_string()).collect(),
@@ -64,6 +83,10 @@ impl Cluster {
 
     pub fn address(&self, member: usize) -> String {
         self.members[member].client.address()
+    }
+
+    pub fn peer_address(&self, member: usize) -> String {
+        self.members[member].advertised.clone()
     }
 
     #[track_caller]
@@ -159,14 +182,15 @@ impl Cluster {
     /// Starts a member on its old ports and data, without waiting for it.
     pub fn restart(&self, member: usize) {
         self.kill(member);
-        let peer_url = |member: usize| format!("http://{}", self.members[member].peer.address());
+        let peer_url = |member: usize| format!("http://{}", self.peer_address(member));
         let peers: Vec<String> = (0..self.members.len()).map(|index| format!("m{index}={}", peer_url(index))).collect();
         let log = fs::File::create(self.folder.path().join(format!("m{member}.log"))).unwrap();
         let mut etcd = clean_command("etcd", self.folder.path());
         etcd.args(["--name", &format!("m{member}"), "--data-dir", &format!("m{member}")])
             .args(["--listen-client-urls", &self.client_url(member)])
             .args(["--advertise-client-urls", &self.client_url(member)])
-            .args(["--listen-peer-urls", &peer_url(member), "--initial-advertise-peer-urls", &peer_url(member)])
+            .args(["--listen-peer-urls", &format!("http://{}", self.members[member].peer.address())])
+            .args(["--initial-advertise-peer-urls", &peer_url(member)])
             .args(["--initial-cluster", &peers.join(","), "--logger", "zap", "--log-level", "warn"])
             .args(["--heartbeat-interval", "50", "--election-timeout", "500", "--pre-vote"])
             .args(&self.server_flags);

@@ -12,6 +12,7 @@ use crate::logs::store::{Backlog, Extent, Position, Text, TextMeta};
 /// Each fetch is larger than the one before, since many readers want only a few lines.
 const FIRST_FETCH_BYTES: usize = 64 << 10;
 const MAX_FETCH_BYTES: usize = 2 << 20;
+const MAX_PAGE_BYTES: usize = 64 << 10;
 
 pub(super) struct Run {
     source: Arc<Source>,
@@ -166,13 +167,16 @@ impl Backlog for Run {
 /// An open `LOG`. It begins with the line that was the oldest at opening, whatever expires later.
 pub(super) struct GrowingRun {
     run: parking_lot::Mutex<(Run, State)>,
+    /// The last bytes that were read, and their offset. The page cache asks again for the start of
+    /// the last page, whose lines may have expired by then.
+    last_page: (u64, Vec<u8>),
 }
 
 impl GrowingRun {
     pub fn new(source: Arc<Source>, Outline { state, head, size }: Outline) -> GrowingRun {
         let start = Place::at_start_of(state.identity, head, None);
         let run = Run::new(source, start, &state, size, "open it again to read what is left".into());
-        GrowingRun { run: parking_lot::Mutex::new((run, state)) }
+        GrowingRun { run: parking_lot::Mutex::new((run, state)), last_page: (0, Vec::new()) }
     }
 
     fn grow(&self) -> Result<()> {
@@ -198,7 +202,16 @@ impl Text for GrowingRun {
         if offset + buffer.len() as u64 > length {
             self.grow().or_else(|error| if offset < length { Ok(()) } else { Err(error) })?;
         }
-        self.run.get_mut().0.read_at(buffer, offset)
+        let (start, page) = &self.last_page;
+        let kept = offset.checked_sub(*start).and_then(|within| page.get(within as usize..)).unwrap_or_default();
+        let mut count = kept.len().min(buffer.len());
+        buffer[..count].copy_from_slice(&kept[..count]);
+        count += self.run.get_mut().0.read_at(&mut buffer[count..], offset + count as u64)?;
+        if (1..buffer.len()).contains(&count) {
+            let start = count.saturating_sub(MAX_PAGE_BYTES);
+            self.last_page = (offset + start as u64, buffer[start..count].to_vec());
+        }
+        Ok(count)
     }
 
     fn meta(&self) -> Result<TextMeta> {

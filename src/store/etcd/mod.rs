@@ -1,7 +1,7 @@
 //! `EtcdStore` keeps each file in one key of an etcd cluster, reached through its JSON gateway.
 //! Reads come from a `Mirror` that a `Replica` keeps current. A write is a `Plan` that the
 //! `Committer` applies at most once, behind the `Fence` of its file's lock.
-//! docs/cluster.md gives the layout and the guarantees.
+//! docs/shared-hashes.md gives the layout and the guarantees.
 
 mod client;
 mod commit;
@@ -271,6 +271,11 @@ impl Store for EtcdStore {
     fn archive(&self, retention: Retention) -> Option<Box<dyn Archive>> {
         let (replica, pending) = (self.replica.clone(), self.history_records.clone());
         Some(Box::new(Revisions { replica, pending, versions: retention.versions, access: self.access }))
+    }
+
+    /// A lock of ours may have expired without our knowing.
+    fn may_refuse(&self, path: &Path) -> bool {
+        self.trouble().is_some() || !self.holds.fence(path).0.own.is_empty()
     }
 
     fn trouble(&self) -> Option<String> {

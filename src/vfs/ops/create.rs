@@ -124,8 +124,10 @@ impl Vfs {
     fn open_new_text(&self, wanted: Wanted<'_>, item: SharedItem, was_hidden: bool) -> Result<(Entry, Opened)> {
         let Wanted { directory, name, flags, caller, .. } = wanted;
         let access = item.access().unwrap_or(wanted.access);
+        let must_be_new = flags & libc::O_EXCL != 0 && !was_hidden;
         let labels = Labels {
-            must_be_new: flags & libc::O_EXCL != 0 && !was_hidden,
+            must_be_new,
+            claim: if must_be_new { item.claim()?.map(std::sync::Arc::new) } else { None },
             predecessor: self.editors.replacements.predecessor(&directory.item, name, flags, caller),
             ..Labels::default()
         };

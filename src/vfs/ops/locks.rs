@@ -78,6 +78,10 @@ impl Vfs {
     /// Shows what the lock's earlier holders have committed.
     fn catch_up_with(&self, file: &Path) -> Result<()> {
         self.context.file_changed(file, None);
+        // Programs guard other hashes with one lock too, and a remote store's events may be slow.
+        if !self.context.is_local() {
+            self.context.hashes.refresh_idle();
+        }
         self.context.hashes.get(file).map_or(Ok(()), |hash| hash.catch_up())
     }
 

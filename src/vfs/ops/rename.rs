@@ -90,6 +90,7 @@ impl Vfs {
 impl Rename<'_> {
     fn run(&self) -> Result<()> {
         let Self { vfs, from, to, source, .. } = self;
+        source.check_may_be_renamed()?;
         if !source.is_directory() && self.is_to_scratch() {
             return self.move_to_scratch();
         }
@@ -112,6 +113,7 @@ impl Rename<'_> {
         if target.is_directory() {
             return Err(ErrorKind::IsDirectory.into());
         }
+        target.check_may_be_renamed()?;
         let (route, source) = (route(&self.source, target), self.source.attributes(self.caller).ok());
         // An open file goes along by itself where nothing is replaced, or nothing is saved whole.
         let goes_along = match route {

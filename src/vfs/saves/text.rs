@@ -135,12 +135,12 @@ impl Text {
     pub fn mark_saved(&mut self, length: usize) {
         (self.is_changed, self.saved_length) = (false, Some(length));
         self.appended_from = Some(length).filter(|length| *length == self.bytes.len());
-        (self.labels.must_be_new, self.labels.predecessor) = (false, None);
+        (self.labels.must_be_new, self.labels.claim, self.labels.predecessor) = (false, None, None);
     }
 
     /// The file has a new name, where all of it takes the place of what is there.
     pub fn mark_moved(&mut self) {
         (self.appended_from, self.check) = (None, None);
-        (self.labels.must_be_new, self.labels.predecessor) = (false, None);
+        (self.labels.must_be_new, self.labels.claim, self.labels.predecessor) = (false, None, None);
     }
 }

@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::shared_logs::SharedLogs;
 use crate::error::Result;
 use crate::format::{Bytes, Claim, Codec, Keyring, Recogniser, registry};
 use crate::key_names::owner_of_scratch;
 use crate::logs::Logs;
 use crate::store::local::{is_bare_lock, is_own_lock, is_own_name};
-use crate::store::{EntryKind, Revision, Store};
+use crate::store::{Entry, EntryKind, Revision, Store};
 
 /// A larger `.xml`, `.ini` or `.env` file passes through, rather than be parsed for a listing.
 const MAX_TRIAL_BYTES: u64 = 16 << 20;
@@ -57,6 +58,7 @@ pub struct Catalogs(Mutex<HashMap<PathBuf, Arc<Mutex<Option<Files>>>>>);
 pub struct Rules<'a> {
     pub store: &'a dyn Store,
     pub logs: Option<&'a Logs>,
+    pub shared_logs: Option<&'a SharedLogs>,
     /// The one file to show.
     pub only: Option<&'a OsStr>,
     pub log_patterns: &'a globset::GlobSet,
@@ -104,7 +106,7 @@ impl Catalogs {
                 // Watching comes first, so that nothing falls between the two.
                 rules.store.watch(folder);
                 let mut files = Files::default();
-                let entries = rules.store.list(folder)?.into_iter().filter(|entry| rules.admit(folder, &entry.name));
+                let entries = rules.list(folder)?.into_iter().filter(|entry| rules.admit(folder, &entry.name));
                 entries.for_each(|entry| files.insert(entry.name, entry.kind));
                 empty.insert(files)
             }
@@ -135,6 +137,26 @@ impl Rules<'_> {
     /// `codec` in the dialect and encoding of the file at `path`.
     pub fn refine(&self, path: &Path, codec: Codec) -> Codec {
         self.recogniser.refine(&self.full_path(path), codec, || self.load(path), self.keyring)
+    }
+
+    fn list(&self, folder: &Path) -> Result<Vec<Entry>> {
+        match self.shared_logs {
+            Some(logs) => logs.list(self.store, folder, |path| self.names_a_log(path)),
+            None => self.store.list(folder),
+        }
+    }
+
+    fn kind(&self, path: &Path) -> Result<Option<EntryKind>> {
+        let stored = self.store.stat(path)?.map(|meta| meta.kind);
+        Ok(self.shared_logs.map_or(stored, |logs| logs.kind(path, stored, |path| self.names_a_log(path))))
+    }
+
+    fn names_a_log(&self, path: &Path) -> bool {
+        let (name, patterns) = (path.file_name().and_then(OsStr::to_str).unwrap_or_default(), self.log_patterns);
+        let is_named_so = crate::logs::is_log_name(name)
+            || (!patterns.is_empty() && (patterns.is_match(name) || patterns.is_match(path)))
+            || self.shared_logs.is_some_and(|logs| logs.store.exists(path));
+        is_named_so && !path.parent().is_some_and(is_verbatim)
     }
 
     pub fn admit(&self, folder: &Path, name: &OsStr) -> bool {
@@ -194,11 +216,8 @@ impl Catalog<'_> {
     }
 
     pub fn is_log_name(&self, name: &str) -> bool {
-        let patterns = self.rules.log_patterns;
-        let is_named_so = crate::logs::is_log_name(name)
-            || (!patterns.is_empty() && (patterns.is_match(name) || patterns.is_match(self.folder.join(name))))
-            || self.kind(format!("{name}{POSITIONS_SUFFIX}").as_ref()) == Some(EntryKind::Folder);
-        is_named_so && !is_verbatim(self.folder)
+        let has_positions = || self.kind(format!("{name}{POSITIONS_SUFFIX}").as_ref()) == Some(EntryKind::Folder);
+        self.rules.names_a_log(&self.folder.join(name)) || has_positions() && !is_verbatim(self.folder)
     }
 
     /// Also while rotation has left the log no current file. The disk is asked, as events lag behind.
@@ -220,7 +239,9 @@ impl Catalog<'_> {
         {
             return Class::Lock;
         }
-        if self.is_log_name(name) && store.local_folder().is_some() {
+        if self.is_log_name(name)
+            && self.rules.shared_logs.map_or(store.local_folder().is_some(), |logs| logs.store.exists(&path))
+        {
             return Class::Log;
         }
         let codec = match split_file_name(name)
@@ -335,7 +356,7 @@ impl Catalog<'_> {
         if !self.rules.admit(self.folder, name) {
             return Ok(false);
         }
-        let kind = self.rules.store.stat(&self.folder.join(name))?.map(|meta| meta.kind);
+        let kind = self.rules.kind(&self.folder.join(name))?;
         let old = self.files.remove(name);
         let Some(kind) = kind else {
             return Ok(old.is_some_and(|old| old.class != Some(Class::Lock)) | self.reclassify_log(name));

@@ -11,15 +11,17 @@ use parking_lot::Mutex;
 
 use super::catalog::{Catalog, Catalogs, Rules, split_file_name};
 use super::change::{Change, Listener};
+use super::shared_logs::SharedLogs;
 use super::store_events::StoreEvents;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Codec, Recogniser};
-use crate::hash::{Hash, Hashes, Observer, Reports, Settings, Touched};
+use crate::hash::{CommitMode, Hash, Hashes, Observer, Reports, Settings, Touched};
 use crate::key_names::LongNames;
 use crate::logs::Logs;
 use crate::logs::local::{LocalLogs, LocalOptions};
+use crate::logs::store::LogStore;
 use crate::store::local::is_own_name;
-use crate::store::{Access, Event, Store};
+use crate::store::{Access, Event, Hold, Store};
 
 /// What `mkdir` makes in a folder.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +44,8 @@ pub struct Options {
     pub recogniser: Recogniser,
     /// Where else logs are rotated to.
     pub old_log_folders: Vec<PathBuf>,
+    /// Where logs are kept, if not in the store.
+    pub log_store: Option<Arc<dyn LogStore>>,
 }
 
 impl Default for Options {
@@ -56,6 +60,7 @@ impl Default for Options {
             log_patterns: globset::GlobSet::empty(),
             recogniser: Recogniser::default(),
             old_log_folders: Vec::new(),
+            log_store: None,
         }
     }
 }
@@ -65,6 +70,7 @@ pub struct Context {
     pub store: Arc<dyn Store>,
     pub hashes: Hashes,
     pub logs: Option<Logs>,
+    pub shared_logs: Option<SharedLogs>,
     pub reports: Arc<Reports>,
     pub long_names: LongNames,
     /// The lock files that were opened through the mount and not unlinked since.
@@ -84,16 +90,18 @@ impl Context {
     pub fn new(store: Arc<dyn Store>, options: Options) -> Arc<Self> {
         let settings = &options.settings;
         let reports = Arc::new(Reports::new(store.local_folder().filter(|_| !settings.read_only)));
+        let local_logs = || {
+            let local = LocalOptions {
+                lock_timeout: settings.lock_timeout,
+                old_folders: options.old_log_folders.clone(),
+                is_read_only: settings.read_only,
+            };
+            Some(Arc::new(LocalLogs::new(store.local_folder()?.to_owned(), local)) as _)
+        };
         let context = Arc::new(Self {
             hashes: Hashes::new(store.clone(), settings.clone(), reports.clone()),
-            logs: store.local_folder().map(|folder| {
-                let local = LocalOptions {
-                    lock_timeout: settings.lock_timeout,
-                    old_folders: options.old_log_folders.clone(),
-                    is_read_only: settings.read_only,
-                };
-                Logs::new(Arc::new(LocalLogs::new(folder.to_owned(), local)), settings.keyring.clone())
-            }),
+            logs: options.log_store.clone().or_else(local_logs).map(|logs| Logs::new(logs, settings.keyring.clone())),
+            shared_logs: options.log_store.clone().map(|logs| SharedLogs::new(logs, reports.clone())),
             long_names: LongNames::default(),
             lock_files: Mutex::default(),
             catalogs: Catalogs::default(),
@@ -115,6 +123,12 @@ impl Context {
         self.store.subscribe(Arc::new(move |event| events.add(event)))?;
         // The kernel caches the top folder's attributes before anything lists it.
         self.store.watch(Path::new(""));
+        if let Some(logs) = &self.shared_logs {
+            let events = self.events.clone();
+            logs.store.subscribe(Arc::new(move |event| events.add(event)));
+            // Warns of hidden files while the user is still looking.
+            self.with_catalog(Path::new(""), |_| ())?;
+        }
         Ok(())
     }
 
@@ -126,6 +140,20 @@ impl Context {
 
     pub fn is_local(&self) -> bool {
         self.store.local_folder().is_some()
+    }
+
+    /// Keeps other machines from making `what` in `file`. A remote store is up to date afterwards.
+    pub fn claim(&self, file: &Path, what: &str) -> Result<Option<Hold>> {
+        if self.is_local() || self.options.settings.commit == CommitMode::Manual {
+            return Ok(None);
+        }
+        let name = xxhash_rust::xxh3::xxh3_128(&[file.as_os_str().as_encoded_bytes(), b"\0", what.as_bytes()].concat());
+        let hold = self.store.try_hold(Path::new(&format!(".creating-{name:032x}")), false);
+        Ok(Some(hold?.ok_or(ErrorKind::Exists)?))
+    }
+
+    pub fn holds_shared_logs(&self, folder: &Path) -> bool {
+        self.shared_logs.as_ref().is_some_and(|logs| logs.fill(folder))
     }
 
     pub fn is_shown(&self, path: &Path) -> bool {
@@ -169,6 +197,7 @@ impl Context {
         Rules {
             store: &*self.store,
             logs: self.logs.as_ref(),
+            shared_logs: self.shared_logs.as_ref(),
             only: self.options.only.as_deref(),
             log_patterns: &self.options.log_patterns,
             keyring: &self.options.settings.keyring,

@@ -13,7 +13,7 @@ use super::stream::Stream;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Codec;
 use crate::hash::Content;
-use crate::store::Access;
+use crate::store::{Access, Hold};
 use crate::value::KeyPath;
 use crate::vfs::caller::Caller;
 
@@ -188,6 +188,12 @@ pub trait Item: Any + Send + Sync {
         Ok(None)
     }
 
+    /// For `O_EXCL` on a file that comes with its first save: fails with `Exists` if another machine has
+    /// made it or is making it. Shells report an error from open, but not one from close.
+    fn claim(&self) -> Result<Option<Hold>> {
+        Ok(None)
+    }
+
     fn make_special(&self, _special: &Special<'_>, _caller: Caller) -> Result<()> {
         Err(Error::new(ErrorKind::NotPermitted, "hashes and logs cannot be or hold links and devices"))
     }
@@ -205,6 +211,11 @@ pub trait Item: Any + Send + Sync {
     /// A directory goes only if it is empty.
     fn remove(&self) -> Result<()> {
         Err(ErrorKind::NotPermitted.into())
+    }
+
+    /// Asked of both ends of a rename.
+    fn check_may_be_renamed(&self) -> Result<()> {
+        Ok(())
     }
 
     /// Makes durable what has taken effect.

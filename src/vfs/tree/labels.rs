@@ -1,8 +1,11 @@
 //! `Labels`: what a writer has said of a file besides its text. They wait with the text, and only a
 //! key makes use of them.
 
+use std::sync::Arc;
+
 use crate::error::{Error, Result};
 use crate::hash::EarlierText;
+use crate::store::Hold;
 use crate::value::{Type, Value};
 
 pub const TYPE: &str = "user.type";
@@ -12,6 +15,8 @@ pub struct Labels {
     pub wanted_type: Option<Type>,
     /// The file was made with `O_EXCL`, so the save fails if another writer has made it meanwhile.
     pub must_be_new: bool,
+    /// Until then, other machines cannot make it with `O_EXCL`.
+    pub claim: Option<Arc<Hold>>,
     pub predecessor: Option<Predecessor>,
 }
 

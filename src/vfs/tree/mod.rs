@@ -14,6 +14,7 @@ pub mod moves;
 mod node;
 mod place;
 mod refusals;
+mod shared_logs;
 mod store_events;
 mod stream;
 

@@ -55,6 +55,16 @@ impl Place {
         self.path.is_empty()
     }
 
+    /// Catches up with a remote store for a writer, and fails if that would refuse the save. Shells
+    /// report an error from open, but not one from close.
+    pub fn consult_store(&self) -> Result<()> {
+        let may_stage = self.context.options.settings.commit == crate::hash::CommitMode::Manual;
+        match (!self.context.is_local()).then(|| self.hash.catch_up()) {
+            Some(Err(error)) if !may_stage => Err(error),
+            _ => Ok(()),
+        }
+    }
+
     pub fn is_in_same_hash(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.hash, &other.hash)
     }

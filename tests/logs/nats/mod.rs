@@ -1,7 +1,9 @@
 //! Logs on real NATS servers: the store by itself, and then under mounts.
 
 mod access;
+mod failover;
 mod lost_replies;
+mod mounts;
 mod proxy;
 mod streams;
 

@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::control::ControlFile;
@@ -20,7 +20,7 @@ use crate::format::json::StrictJson;
 use crate::format::{Claim, Codec, registry};
 use crate::hash::Hash;
 use crate::store::local::workspace;
-use crate::store::{Access, EntryKind};
+use crate::store::{Access, EntryKind, Meta};
 use crate::value::Value;
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::{AttributeChange, Attributes, Kind};
@@ -64,6 +64,12 @@ impl Folder {
     /// The folder on this machine, unless the mount shows only one file of it.
     fn real(&self) -> Option<PathBuf> {
         self.context.real_path(&self.path).ok().filter(|_| self.context.options.only.is_none())
+    }
+
+    /// A folder that came with another machine's log is made in the store when it gets a file.
+    fn make_real(&self) -> Result<()> {
+        let real = self.real().filter(|_| self.context.holds_shared_logs(&self.path));
+        real.map_or(Ok(()), |real| Ok(std::fs::create_dir_all(real)?))
     }
 
     fn item_of(&self, meaning: Meaning, name: &OsStr) -> Result<Option<SharedItem>> {
@@ -191,9 +197,18 @@ impl Item for Folder {
     }
 
     fn attributes(&self, _: Caller) -> Result<Attributes> {
-        let meta = self.context.store.stat(&self.path)?.filter(|meta| meta.kind == EntryKind::Folder);
-        let meta = meta.ok_or(ErrorKind::NotFound)?;
-        Ok(Attributes { kind: Kind::Directory, ..Attributes::file(meta.size, meta.access, meta.modified) }.watched())
+        let stat = |path| self.context.store.stat(path).map(|meta| meta.filter(|meta| meta.kind == EntryKind::Folder));
+        let of = |meta: Meta| Attributes {
+            kind: Kind::Directory,
+            ..Attributes::file(meta.size, meta.access, meta.modified)
+        };
+        match stat(&self.path)? {
+            Some(meta) => Ok(of(meta).watched()),
+            None if self.context.holds_shared_logs(&self.path) => {
+                Ok(of(stat(Path::new(""))?.ok_or(ErrorKind::NotFound)?))
+            }
+            None => Err(ErrorKind::NotFound.into()),
+        }
     }
 
     fn is_secret(&self) -> bool {
@@ -230,6 +245,7 @@ impl Item for Folder {
             if context.with_catalog(&self.path, |catalog| catalog.is_log_name(name))? {
                 return LogFile::new_log(context, path);
             }
+            self.make_real()?;
             if let Some(codec) = codec_of_new_hash(name).map(|codec| context.rules().refine(&path, codec)) {
                 return Ok(Arc::new(NewHash { context: context.clone(), path, codec }));
             }
@@ -252,6 +268,7 @@ impl Item for Folder {
 
     fn make_directory(&self, name: &OsStr, new: &NewDirectory) -> Result<()> {
         let (context, path) = (&self.context, self.path.join(name));
+        self.make_real()?;
         if context.options.mkdir == Mkdir::Hash && !is_verbatim(&path) {
             return self.make_hash(name, &Value::empty_map(), new.access);
         }
@@ -262,8 +279,21 @@ impl Item for Folder {
     }
 
     fn remove(&self) -> Result<()> {
+        if self.context.holds_shared_logs(&self.path) {
+            return Err(ErrorKind::NotEmpty.into());
+        }
         self.context.store.remove_folder(&self.path)?;
         self.context.file_changed(&self.path, None);
+        Ok(())
+    }
+
+    fn check_may_be_renamed(&self) -> Result<()> {
+        if self.context.holds_shared_logs(&self.path) {
+            return Err(Error::new(
+                ErrorKind::NotPermitted,
+                "it holds shared logs, which cannot be renamed; move the rest",
+            ));
+        }
         Ok(())
     }
 

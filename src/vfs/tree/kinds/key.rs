@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::{Content, Cursor};
-use crate::store::Access;
+use crate::store::{Access, Hold};
 use crate::value::{Op, Type, Value};
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::Attributes;
@@ -71,7 +71,18 @@ impl Item for Key {
         Some(&self.0)
     }
 
+    fn claim(&self) -> Result<Option<Hold>> {
+        let Place { context, hash, path } = &self.0;
+        let Some(claim) = context.claim(&hash.path(), &format!("{path:?}"))? else { return Ok(None) };
+        hash.catch_up()?;
+        // An empty hash may be given a single value.
+        if !path.is_empty() && self.0.value()?.is_some() { Err(ErrorKind::Exists.into()) } else { Ok(Some(claim)) }
+    }
+
     fn destination(self: Arc<Self>) -> Result<Box<dyn Destination>> {
+        if self.0.context.store.may_refuse(&self.0.hash.path()) {
+            self.0.consult_store()?;
+        }
         Ok(Box::new(KeyDestination { cursor: self.0.hash.cursor(&self.0.path), key: self, last_saved: None }))
     }
 

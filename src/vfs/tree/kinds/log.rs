@@ -43,7 +43,8 @@ fn user_of(caller: Caller) -> User {
 
 impl LogFile {
     fn of(context: &Arc<Context>, path: PathBuf, part: Part) -> Result<Self> {
-        let cause = "logs are kept only in local stores, not in etcd; mount a folder for them";
+        let cause =
+            "logs are kept only in local stores or in NATS, not in etcd; give --logs, or mount a folder for them";
         let logs = context.logs.as_ref().ok_or_else(|| Error::new(ErrorKind::Unsupported, cause).in_file(&path))?;
         Ok(Self { context: context.clone(), log: logs.get(&path), path, part })
     }
@@ -52,7 +53,7 @@ impl LogFile {
     pub fn named(context: &Arc<Context>, folder: &Path, log: &str, name: &str) -> Result<Option<SharedItem>> {
         let file = Self::of(context, folder.join(log), Part::Inbox)?;
         let part = match name.strip_prefix(log) {
-            Some("") => Some(Part::Text(file.log.stored().current()?.ok_or(ErrorKind::NotFound)?.identity)),
+            Some("") => Some(Part::Text(file.identity()?)),
             Some(INBOX_SUFFIX) => Some(Part::Inbox),
             Some(POSITIONS_SUFFIX) => Some(Part::Positions),
             _ => split_view(name).map(|(_, view)| Part::Decoded(view)),
@@ -62,6 +63,16 @@ impl LogFile {
 
     pub fn new_log(context: &Arc<Context>, path: PathBuf) -> Result<SharedItem> {
         Ok(Arc::new(Self::of(context, path, Part::Text(0))?))
+    }
+
+    /// A lookup that fails leaves no report by itself.
+    fn identity(&self) -> Result<u64> {
+        let current = self.log.stored().current().map_err(|error| {
+            let error = error.with_advice("nothing was read, and nothing was written");
+            self.context.reports.refuse(&error, self.log.stored().access().map_or(0, |access| access.uid), None, false);
+            error.reported()
+        });
+        Ok(current?.ok_or(ErrorKind::NotFound)?.identity)
     }
 
     fn with(&self, part: Part) -> SharedItem {
@@ -79,6 +90,8 @@ impl Item for LogFile {
         match &self.part {
             part if part.is_directory() => Style::Directory,
             part if part.is_snapshot() => Style::Snapshot,
+            // Its oldest lines expire, so each open has its own start and size.
+            Part::Text(_) if !self.log.stored().is_local() => Style::Snapshot,
             Part::Position(_) => Style::Whole,
             _ => Style::Stream,
         }
@@ -106,7 +119,7 @@ impl Item for LogFile {
     }
 
     fn stored_path(&self) -> Option<PathBuf> {
-        matches!(self.part, Part::Text(_)).then(|| self.path.clone())
+        (matches!(self.part, Part::Text(_)) && self.log.stored().is_local()).then(|| self.path.clone())
     }
 
     /// Not the store's own lock on the log, which each append through the mount takes.
@@ -176,6 +189,16 @@ impl Item for LogFile {
             _ => {}
         }
         removed
+    }
+
+    fn check_may_be_renamed(&self) -> Result<()> {
+        if matches!(self.part, Part::Text(_)) && !self.log.stored().is_local() {
+            return Err(Error::new(
+                ErrorKind::NotPermitted,
+                "a shared log cannot be renamed or replaced; copy lines with >>",
+            ));
+        }
+        Ok(())
     }
 
     /// An open client acknowledges through its stream. Where there is none, the mount is read-only.

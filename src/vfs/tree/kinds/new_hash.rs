@@ -62,6 +62,15 @@ impl Item for NewHash {
         Some(&self.codec)
     }
 
+    fn claim(&self) -> Result<Option<crate::store::Hold>> {
+        let claim = self.context.claim(&self.path, "")?;
+        if claim.is_some() && self.context.store.stat(&self.path)?.is_some() {
+            Err(ErrorKind::Exists.into())
+        } else {
+            Ok(claim)
+        }
+    }
+
     fn destination(self: Arc<Self>) -> Result<Box<dyn Destination>> {
         Ok(Box::new(move |save: &Save<'_>| self.make(save).map(Some)))
     }

@@ -80,9 +80,16 @@ pub fn daemon_status(context: &Context) -> DaemonStatus {
         store: context.location(),
         commit: settings.commit,
         read_only: settings.read_only,
-        trouble: context.store.trouble(),
+        trouble: [context.store.trouble(), log_trouble(context)]
+            .into_iter()
+            .flatten()
+            .reduce(|one, other| format!("{one}; {other}")),
         uncommitted,
     }
+}
+
+fn log_trouble(context: &Context) -> Option<String> {
+    context.shared_logs.as_ref()?.store.trouble()
 }
 
 pub fn status(context: &Context) -> Status {
@@ -101,6 +108,8 @@ pub fn status(context: &Context) -> Status {
                 Class::Ordinary => {
                     hashes.extend(context.hashes.get(&path).map(|hash| hash_status(context, &path, hash.codec())))
                 }
+                // Each log would wait for a timeout.
+                Class::Log if log_trouble(context).is_some() => {}
                 Class::Log => clients.extend(client_statuses(context, &path)),
                 Class::Lock => {}
             }

@@ -80,6 +80,8 @@ impl Item for View {
     }
 
     fn destination(self: Arc<Self>) -> Result<Box<dyn Destination>> {
+        // A save that repeats a stale copy would make no difference.
+        self.place.consult_store()?;
         Ok(Box::new(ViewDestination { basis: self.place.hash.view_basis(&self.place.path), view: self }))
     }
 
