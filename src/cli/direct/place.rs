@@ -101,7 +101,8 @@ impl Place {
             return Err(Failure::bad_file(Error::new(ErrorKind::IsDirectory, cause).in_file(name)));
         }
         let content = convert::read(name).in_file(label).map_err(Failure::bad_file)?;
-        let is_stream = is_standard(name) || !name.is_file() || name.starts_with("/dev");
+        let is_descriptor = ["/dev/stdin", "/dev/fd"].iter().any(|start| name.starts_with(start));
+        let is_stream = is_standard(name) || is_descriptor || !name.is_file();
         Ok(Self { is_stream, ..Self::in_memory(label, Some(content), delivery) })
     }
 
