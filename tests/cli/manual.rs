@@ -49,6 +49,12 @@ fn the_page_on_schemas() {
 }
 
 #[test]
+fn the_pages_on_formats() {
+    check_examples(include_str!("../../docs/formats.md"));
+    check_examples(include_str!("../../docs/config-files.md"));
+}
+
+#[test]
 fn the_tutorial() {
     check_examples(include_str!("../../docs/tutorial.md"));
 }

@@ -58,17 +58,18 @@ impl Outline {
             if row.at == start && ["<<<<<<< ", ">>>>>>> "].iter().any(|marker| row.text.starts_with(marker)) {
                 return Err(fault(start, "this is the marker of a merge conflict; resolve that first"));
             }
-            let (end, value) = match syntax.read(&row).map_err(located)? {
-                Read::Nothing => (row.end, None),
-                Read::Unknown(end) => {
-                    outline.unknown.push(start);
-                    (end, None)
-                }
-                Read::Line(line) => {
-                    let place = (line.span.end, line.value.as_ref().map(|(span, _)| span.clone()));
-                    outline.push(syntax, line).map(|()| place).map_err(located)?
-                }
-            };
+            let (end, value) =
+                match syntax.read(&row).or_else(|error| check_line_ends(row.text).and(Err(error))).map_err(located)? {
+                    Read::Nothing => (row.end, None),
+                    Read::Unknown(end) => {
+                        outline.unknown.push(start);
+                        (end, None)
+                    }
+                    Read::Line(line) => {
+                        let place = (line.span.end, line.value.as_ref().map(|(span, _)| span.clone()));
+                        outline.push(syntax, line).map(|()| place).map_err(located)?
+                    }
+                };
             let quoted = value.filter(|span| source[span.clone()].contains(['"', '\''])).unwrap_or(end..end);
             check_line_ends(&source[start..quoted.start])
                 .and(check_line_ends(&source[quoted.end..end]))

@@ -19,6 +19,7 @@ use crate::value::{Delta, Step, Text, Value};
 
 pub struct Editor<'a> {
     pub text: &'a str,
+    pub grammar: Grammar,
     pub out: String,
     pub must_escape: &'a dyn Fn(char) -> bool,
     pub allows_non_finite: &'a dyn Fn() -> bool,
@@ -62,16 +63,16 @@ impl Rebuilt {
         (at - self.open) as u32
     }
 
-    /// Whether a parser gets from entry to entry, and to the end of `out`, as the index says.
-    fn parses(&self, out: &str, closer: u8) -> bool {
-        let (scanner, entries) = (Scanner::widest(out), &self.index.entries);
+    /// Whether a parser gets from entry to entry, and to the end of its text, as the index says.
+    fn parses(&self, scanner: Scanner, closer: u8) -> bool {
+        let entries = &self.index.entries;
         self.joints.iter().copied().chain([entries.len()]).all(|position| {
             let next = match position.checked_sub(1) {
                 None => scanner.first_entry(self.open, closer, 1),
                 Some(previous) => scanner.next_entry(entries[previous].span(self.open).end, closer),
             };
             match (next, entries.get(position)) {
-                (Ok(Next::End(end)), None) => end == out.len(),
+                (Ok(Next::End(end)), None) => end == scanner.text.len(),
                 (Ok(Next::Entry(start)), Some(entry)) => {
                     let is_keyed = |(key, value): (Cow<str>, usize)| {
                         index::hash_key(&key) == entry.key_hash && value == entry.value_span(self.open).start
@@ -87,15 +88,16 @@ impl Rebuilt {
 impl<'a> Editor<'a> {
     /// Writes the new version of `old`, which lies at `node` inside `depth` containers.
     pub fn edit(&mut self, node: &Node, old: &Value, delta: &Delta, style: Style<'a>, depth: usize) -> Result<Written> {
+        let scanner = Scanner::new(self.text, self.grammar);
         let (index, pieces) = match (delta, old) {
             (Delta::Replace(value), _) => return self.write(value, self.like(&node.span, value, style), depth),
             (Delta::Map(changes), Value::Map(map)) => {
-                let index = node.index_in(self.text)?;
-                let pieces = plan::for_map(changes, map, Scanner::widest(self.text), node.span.start, &index)?;
+                let index = node.index_in(scanner)?;
+                let pieces = plan::for_map(changes, map, scanner, node.span.start, &index)?;
                 (index, pieces)
             }
             (Delta::List(changes), Value::List(list)) => {
-                (node.index_in(self.text)?, plan::for_list(changes, list.len())?)
+                (node.index_in(scanner)?, plan::for_list(changes, list.len())?)
             }
             _ => return Err(Delta::misfit()),
         };
@@ -123,7 +125,7 @@ impl<'a> Editor<'a> {
                     let mut copied_from = entry.span(open).start;
                     if let Some(new_key) = new_key {
                         self.write_key(new_key, Some(copied_from), style);
-                        copied_from = Scanner::widest(text).string(copied_from)?.1;
+                        copied_from = scanner.string(copied_from)?.1;
                     }
                     self.out.push_str(&text[copied_from..child.span.start]);
                     let value_start = self.out.len();
@@ -161,7 +163,7 @@ impl<'a> Editor<'a> {
         joiner.finish(&mut self.out);
         let closer = text.as_bytes()[node.span.end - 1];
         self.out.push(char::from(closer));
-        if !rebuilt.parses(&self.out, closer) {
+        if !rebuilt.parses(Scanner::new(&self.out, self.grammar), closer) {
             return Err(Error::invalid("the edit would damage the JSON around it; save the whole file instead"));
         }
         let is_big = self.out.len() - rebuilt.open >= INDEXED_BYTES;
@@ -177,7 +179,7 @@ impl<'a> Editor<'a> {
         self.out.push_str(&out);
         let text = DecodedText::decode(&out.into())?;
         let root = index::validate(text.as_str(), Grammar::Lenient)?.root.ok_or_else(Delta::misfit)?;
-        Ok(Written { index: root.index.clone(), value: lazy_value(&text, root) })
+        Ok(Written { index: root.index.clone(), value: lazy_value(&text, Grammar::Lenient, root) })
     }
 
     /// Leaves the quotes out if JSON5's key at `model` has none.

@@ -64,11 +64,11 @@ impl Index {
 
 impl Node {
     /// The index of this container, made now if it has none.
-    pub fn index_in(&self, text: &str) -> Result<Arc<Index>> {
+    pub fn index_in(&self, scanner: Scanner) -> Result<Arc<Index>> {
         if let Some(index) = &self.index {
             return Ok(index.clone());
         }
-        let mut validator = Validator::new(Scanner::widest(text));
+        let mut validator = Validator::new(scanner);
         validator.entries.reserve(PAIRWISE_KEYS);
         validator.entries_of(self.span.start, 1)?;
         Ok(Arc::new(validator.take_index(0)))

@@ -150,7 +150,7 @@ impl JsonDocument {
     fn open(bytes: Bytes, charset: Option<Charset>, grammar: Grammar) -> Result<Arc<dyn Document>> {
         let text = DecodedText::decode_in(&bytes, charset)?;
         let outline = index::validate(text.as_str(), grammar)?;
-        let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, root));
+        let value = outline.root.clone().map_or_else(Value::empty_map, |root| read::lazy_value(&text, grammar, root));
         Ok(Self::shared((bytes, text), grammar, outline.root, value, outline.duplicate_warnings))
     }
 
@@ -174,7 +174,7 @@ impl JsonDocument {
         let allows_non_finite = &|| self.grammar == Grammar::Json5 || *has_non_finite;
         // Room to grow, so that the text is copied only once.
         let out = String::with_capacity(text.len() + text.len() / 64 + 256);
-        let mut editor = Editor { text, out, must_escape, allows_non_finite };
+        let mut editor = Editor { text, grammar: self.grammar, out, must_escape, allows_non_finite };
         editor.out.push_str(&text[..span.start]);
         let style = Style { newline: self.text.newline(), ..Style::INDENTED };
         if self.root.is_none() && !text.is_empty() && !text.ends_with('\n') {

@@ -17,24 +17,25 @@ const VALIDATED: &str = "the text was validated when it was opened";
 /// A big container has a source of its own, with its index; the small ones in it share one without.
 struct Source {
     text: DecodedText,
+    grammar: Grammar,
     index: Option<Arc<Index>>,
 }
 
 /// The value at `node`, which `index::validate` found in `text`.
-pub fn lazy_value(text: &DecodedText, node: Node) -> Value {
-    Arc::new(Source { text: text.clone(), index: None }).value(node)
+pub fn lazy_value(text: &DecodedText, grammar: Grammar, node: Node) -> Value {
+    Arc::new(Source { text: text.clone(), grammar, index: None }).value(node)
 }
 
 impl Source {
     fn scanner(&self) -> Scanner<'_> {
-        Scanner::widest(self.text.as_str())
+        Scanner::new(self.text.as_str(), self.grammar)
     }
 
     fn value(self: &Arc<Self>, Node { span, index }: Node) -> Value {
         let scanner = self.scanner();
         let source = || match index {
             None => self.clone(),
-            index => Arc::new(Self { text: self.text.clone(), index }),
+            index => Arc::new(Self { text: self.text.clone(), grammar: self.grammar, index }),
         };
         match scanner.byte(span.start) {
             b'[' => Value::List(List::lazy(source(), span)),
@@ -48,10 +49,10 @@ impl Source {
     /// Calls `build` with where each child's entry starts, and its value.
     fn children<T>(self: &Arc<Self>, span: Range<usize>, build: impl Fn(usize, Value) -> T) -> Vec<T> {
         let open = span.start;
-        let index = Node { span, index: self.index.clone() }.index_in(self.text.as_str()).expect(VALIDATED);
+        let index = Node { span, index: self.index.clone() }.index_in(self.scanner()).expect(VALIDATED);
         let shared = match self.index {
             None => self.clone(),
-            Some(_) => Arc::new(Self { text: self.text.clone(), index: None }),
+            Some(_) => Arc::new(Self { text: self.text.clone(), grammar: self.grammar, index: None }),
         };
         let entries = index.entries.iter().enumerate();
         entries
@@ -71,11 +72,11 @@ impl LazySource for Source {
 
     fn entry(self: Arc<Self>, span: Range<usize>, key: &str) -> Option<Value> {
         let (open, key_hash) = (span.start, hash_key(key));
-        let index = Node { span, index: self.index.clone() }.index_in(self.text.as_str()).expect(VALIDATED);
+        let index = Node { span, index: self.index.clone() }.index_in(self.scanner()).expect(VALIDATED);
         let has_key = |entry: &Entry| {
             entry.key_hash == key_hash && self.scanner().string(entry.span(open).start).expect(VALIDATED).0 == key
         };
-        Some(lazy_value(&self.text, index.child(open, index.entries.iter().rposition(has_key)?)))
+        Some(lazy_value(&self.text, self.grammar, index.child(open, index.entries.iter().rposition(has_key)?)))
     }
 
     fn items(self: Arc<Self>, span: Range<usize>) -> Vec<Value> {

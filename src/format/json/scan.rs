@@ -52,11 +52,6 @@ impl<'a> Scanner<'a> {
         Self { text, grammar }
     }
 
-    /// For text that was validated in any grammar.
-    pub fn widest(text: &'a str) -> Self {
-        Self::new(text, Grammar::Json5)
-    }
-
     /// Zero past the end, which no token accepts.
     #[inline(always)]
     pub fn byte(self, at: usize) -> u8 {

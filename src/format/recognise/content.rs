@@ -26,7 +26,7 @@ pub struct Sample<'a> {
     path: &'a Path,
     bytes: &'a Bytes,
     charset: Option<Charset>,
-    /// Empty if the bytes are not text.
+    /// Text in an unknown encoding still shows its syntax, and opening it then names the trouble.
     text: String,
 }
 
@@ -40,7 +40,8 @@ fn is_ini_line(line: &str) -> bool {
 
 impl<'a> Sample<'a> {
     pub fn new(path: &'a Path, bytes: &'a Bytes, charset: Option<Charset>) -> Self {
-        let text = DecodedText::decode_in(bytes, charset).map(|text| text.as_str().to_owned()).unwrap_or_default();
+        let decoded = DecodedText::decode_in(bytes, charset).map(|text| text.as_str().to_owned());
+        let text = decoded.unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
         Self { path, bytes, charset, text }
     }
 
@@ -52,6 +53,7 @@ impl<'a> Sample<'a> {
             Hint::Lock if self.text.contains("# yarn lockfile v1") => None,
             Hint::Lock => self.json().or_else(|| self.holding_keys(&toml::Toml)).or_else(|| self.yaml()),
             Hint::Rc => self.json().or_else(|| self.yaml()).or_else(|| self.sectioned()),
+            Hint::Conf if self.text.trim().is_empty() => Some(&ini::GENERIC),
             Hint::Conf => self
                 .json()
                 .or_else(|| self.xml())

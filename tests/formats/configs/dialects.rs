@@ -9,7 +9,7 @@ const PHP: &str = "[PHP]\nmemory_limit = 128M;note\nbare = x ; why\nquoted = \"a
 const GIT: &str = "# head\n[core]\n\tbare = x ; why\n\tquoted = \" a#b \"c\\t\\\\\n\tflag\n[remote \"origin\"]\n\
     \turl = git@example.org:a.git\n\tfetch = +one\n\tfetch = +two\n[alias] lg = log \\\n--graph\n[core]\n\tlate = 1\n\
     [url \"a.b/\\\"c\"]\n\tinsteadof = x\n";
-const PYTHON: &str = "[main]\nbare = Issue #5 fix ; all\nquoted: \"q\"\ndeps =\n    one\n    # why\n\n    two>=2\n\n; next\n\
+const PYTHON: &str = "[main]\nbare = Issue #5 fix ; all\nquoted: \u{a0}\"q\"\ndeps =\n    one\n    # why\n\n    two>=2\n\n; next\n\
     [other]\n  indented = 1\n  too = 2\n";
 const SYSTEMD: &str = "[Unit]\nDescription=a # b \\\n# skipped\n  c ; \"d\"\n\n[Service]\nExecStart=/bin/true\n\
     Environment=A=1\n; why\nEnvironment=B=2\n";

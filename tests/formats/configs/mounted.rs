@@ -129,20 +129,21 @@ fn plus_adds_an_item_for_each_writer() {
 fn a_guessed_encoding_is_told_and_a_named_one_is_kept() {
     let mut mount = Mount::unmounted(&[("fine.json", r#"{"k": "é"}"#)]);
     mount.sh(r#"echo 'k = Привет' | iconv -t cp1251 > store/ru.ini; mkdir store/jp
-        echo 'k=ソ表' | iconv -t shift_jis > store/jp/.env; echo '{"k": "中文"}' | iconv -t gbk > store/cn.json"#);
+        echo 'k=ソ表' | iconv -t shift_jis > store/jp/.env; echo '{"k": "中文"}' | iconv -t gbk > store/cn.json
+        printf '[s]\nk = é 中\n' | iconv -t gbk > store/mixed.cfg"#);
     mount.start(&[]);
     let told = |name: &str| mount.daemon_log().lines().any(|line| line.contains(name) && line.contains("--encoding"));
     eventually("the mount command names the files", || ["ru.ini", "jp/.env"].into_iter().all(told));
     assert_eq!(
         mount.sh("persistfs status mnt --json | jq -r '.guessed_encodings[].file'"),
-        "cn.json\njp/.env\nru.ini\n"
+        "cn.json\njp/.env\nmixed.cfg\nru.ini\n"
     );
-    assert_eq!(mount.sh("persistfs status mnt | grep -c -- --encoding"), "3\n");
+    assert_eq!(mount.sh("persistfs status mnt | grep -c -- --encoding"), "4\n");
     mount.stop();
     let said = mount.sh("persistfs mount store mnt 2>&1; persistfs unmount mnt");
-    assert_eq!(said.lines().filter(|line| line.contains("--encoding")).count(), 3, "{said}");
+    assert_eq!(said.lines().filter(|line| line.contains("--encoding")).count(), 4, "{said}");
 
-    mount.start(&["--encoding", "windows-1251", "--encoding", "jp/*=shift_jis", "--encoding", "cn.json=gbk"]);
+    mount.start(&["--encoding", "windows-1251", "--encoding", "jp/*=shift_jis", "--encoding", "{cn,mixed}.*=gbk"]);
     assert_eq!(mount.sh("cat mnt/{ru,jp/.env.keys,cn,fine}/k"), "Привет\nソ表\n中文\né\n");
     let script = r#"echo Пока > mnt/ru/k; echo 能 > mnt/jp/.env.keys/k; echo '{"k": "你"}' | iconv -t gbk > mnt/cn.json
         iconv -f cp1251 mnt/ru.ini; iconv -f shift_jis mnt/jp/.env; cat mnt/cn/k

@@ -16,6 +16,7 @@ fn name_and_content_choose_the_format() {
         ("setup.cfg", plain, "configparser"),
         ("tool.cfg", plain, "configparser"),
         ("tool.cfg", "[a]\nk = 1\nk = 2\n", "generic-ini"),
+        ("tool.cfg", "\n", "generic-ini"),
         ("cloud.cfg", "users:\n  - default\n", "yaml"),
         ("tox.ini", plain, "rawconfigparser"),
         ("app.ini", plain, "ini"),

@@ -18,7 +18,7 @@ pub struct ConfigParser {
 /// The value that starts at `start` in `row`, and where it ends.
 fn value(row: &Row, start: usize) -> (usize, String) {
     let first = row.source[start..row.text_end()].trim_end();
-    let (mut meaning, mut end, mut blanks, mut last) = (first.to_owned(), start + first.len(), 0, *row);
+    let (mut meaning, mut end, mut blanks, mut last) = (first.trim_start().to_owned(), start + first.len(), 0, *row);
     while let Some(next) = last.following() {
         last = next;
         if next.is_blank_or(&COMMENT_MARKS) {
