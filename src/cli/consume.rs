@@ -20,6 +20,7 @@ use crate::logs::{self, LOCK_SUFFIX};
 use crate::store::local::workspace::FOLDER_NAME;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const OUTAGE_PAUSE: Duration = Duration::from_millis(500);
 /// A batch ends at the first line that takes it past this.
 const BATCH_BYTES: usize = 8 << 20;
 /// Where a mounted folder is in the store.
@@ -57,10 +58,29 @@ pub fn run(args: &ConsumeArgs) -> Result<ExitCode> {
     {
         return Err(Error::new(ErrorKind::ReadOnly, "cannot be consumed on a read-only mount").in_file(&args.log));
     }
-    let lock = Lock::take(args, stored)?;
-    let outcome = consume(args, &lock);
-    lock.release();
-    outcome
+    let (mut is_shared, mut last_said) = (false, String::new());
+    loop {
+        let outcome = Lock::take(args, stored.clone()).and_then(|lock| {
+            is_shared = matches!(lock, Lock::InMount(_));
+            let outcome = consume(args, &lock);
+            lock.release();
+            outcome
+        });
+        match outcome {
+            Err(error) if args.follow && is_shared && may_pass(&error) => {
+                if std::mem::replace(&mut last_said, error.to_string()) != last_said {
+                    eprintln!("persistfs: {error}; trying again");
+                }
+                std::thread::sleep(OUTAGE_PAUSE);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Whether the cluster that holds a log is at fault, rather than the client's position.
+fn may_pass(error: &Error) -> bool {
+    matches!(error.errno(), libc::EIO | libc::ENOLCK) && !error.to_string().contains(logs::store::RESET_ADVICE)
 }
 
 fn consume(args: &ConsumeArgs, lock: &Lock) -> Result<ExitCode> {

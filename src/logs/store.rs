@@ -239,10 +239,12 @@ pub fn position_path(log: &Path, client: &str) -> PathBuf {
     Path::new(&folder).join(client)
 }
 
+pub const RESET_ADVICE: &str = "to reset, write first, begin or end";
+
 /// The error for a position that leads nowhere, with the way on.
 pub fn lost_position(log: &Path, client: &str, cause: impl Into<String>) -> Error {
     let name = log.file_name().unwrap_or_default().display();
     Error::new(ErrorKind::Unavailable, cause)
-        .with_advice(format!("to reset, write first, begin or end to {name}{POSITIONS_SUFFIX}/{client} in the mount"))
+        .with_advice(format!("{RESET_ADVICE} to {name}{POSITIONS_SUFFIX}/{client} in the mount"))
         .in_file(position_path(log, client))
 }

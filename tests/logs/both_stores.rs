@@ -97,6 +97,8 @@ on_both_stores!(
 
 fn the_commands_in_the_manual_print_what_it_shows(store: Store) {
     let (mount, manual) = (store.empty(), fs::read_to_string(format!("{ROOT}/docs/logs.md")).unwrap());
+    // Only files are rotated.
+    let manual = if mount.nats.is_some() { manual.split("\n## Rotation").next().unwrap() } else { &manual };
     let blocks = manual.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
     let (commands, output): (Vec<&str>, Vec<&str>) =
         blocks.flat_map(str::lines).partition(|line| line.starts_with("$ "));

@@ -143,7 +143,16 @@ impl Bucket {
 
     /// Leaves no trace of the key, unless it was written after `revision`.
     pub fn remove(&self, key: &str, revision: u64) -> Result<()> {
-        let (request, mut effort) = (json!({"filter": self.subject(key), "seq": revision + 1}), self.link.effort());
+        self.purge(json!({"filter": self.subject(key), "seq": revision + 1}))
+    }
+
+    /// `*` stands for any one token.
+    pub fn remove_all(&self, keys: &str) -> Result<()> {
+        self.purge(json!({"filter": self.subject(keys)}))
+    }
+
+    fn purge(&self, request: serde_json::Value) -> Result<()> {
+        let mut effort = self.link.effort();
         let answer = self.link.call::<IgnoredAny>(&self.verb("PURGE"), &request, &mut effort);
         answer.and_then(|answer| Ok(answer.map(drop)?)).map_err(|error| link::with_outcome(error, &effort))
     }

@@ -86,6 +86,10 @@ impl Names {
         format!("positions.{}.{client}", self.label)
     }
 
+    pub fn first_read_key(&self, client: &str) -> String {
+        format!("starts.{}.{client}", self.label)
+    }
+
     pub fn lock_key(&self, client: &str) -> String {
         format!("locks.{}.{client}", self.label)
     }

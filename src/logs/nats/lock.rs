@@ -74,7 +74,7 @@ impl Key {
             }
             *held = self.own_revision()?.map(|revision| (revision, since));
         }
-        let cause = "this consumer's lock has expired in NATS, so another may have had the same lines; start it again";
+        let cause = "this consumer's lock has expired in NATS, so another may have had the same lines";
         Err(Error::new(ErrorKind::Os(libc::ENOLCK), cause))
     }
 }

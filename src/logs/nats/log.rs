@@ -182,7 +182,21 @@ impl StoredLog for NatsLog {
         Ok(self.bucket().put(&put).in_file(position_path(self.path(), client))?.is_some())
     }
 
+    fn first_read(&self, client: &str) -> Result<Option<Position>> {
+        let entry = self.bucket().get(&self.source.stream.names.first_read_key(client), &mut self.effort());
+        Ok(entry.in_file(position_path(self.path(), client))?.map(|entry| Position(entry.value)))
+    }
+
+    fn keep_first_read(&self, client: &str, position: &Position) -> Result<()> {
+        if self.source.cluster.is_read_only {
+            return Ok(());
+        }
+        let key = &self.source.stream.names.first_read_key(client);
+        self.bucket().put(&Put { key, value: &position.0, expected: Some(0), life: None }).map(drop)
+    }
+
     fn remove_position(&self, client: &str) -> Result<()> {
+        self.bucket().remove_all(&self.source.stream.names.first_read_key(client)).in_file(self.path())?;
         let mut stored = self.load_position(client)?.ok_or(ErrorKind::NotFound)?;
         loop {
             self.bucket().remove(&self.key(client), stored.revision).in_file(position_path(self.path(), client))?;

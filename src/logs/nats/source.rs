@@ -55,6 +55,8 @@ struct Seen {
     good_until: Option<Instant>,
     /// Counts this mount's changes, each of which outdates the answers that were under way.
     changes: u64,
+    /// That count when `outline` was asked for.
+    changes_in_outline: u64,
 }
 
 impl Source {
@@ -95,9 +97,10 @@ impl Source {
         let (link, seen) = (&self.cluster.link, self.seen.lock());
         let (last, changes) = (seen.outline, seen.changes);
         let is_fresh = seen.good_until.is_some_and(|until| Instant::now() < until);
+        let has_own_changes = seen.changes_in_outline == changes;
         drop(seen);
         let trouble = self.cluster.catalog.trouble();
-        if last.is_some() && (is_fresh || trouble.is_some()) {
+        if last.is_some() && (is_fresh || trouble.is_some() && has_own_changes) {
             return Ok(last);
         }
         let effort = if last.is_some() || trouble.is_some() { link.small_effort() } else { link.effort() };
@@ -112,6 +115,7 @@ impl Source {
             outline => (outline?, Instant::now() + FRESH_TIME),
         };
         let mut seen = self.seen.lock();
+        seen.changes_in_outline = changes;
         (seen.outline, seen.good_until) = (outline, (seen.changes == changes).then_some(good_until));
         Ok(outline)
     }
@@ -150,9 +154,9 @@ impl Source {
         (seen.state, seen.outline) = (None, None);
         drop(seen);
         self.cluster.catalog.note(&self.path, false);
-        // They are of no use any more, and would only take room.
-        self.cluster.bucket.offer(&self.stream.names.marks_key(), String::new());
-        Ok(())
+        // Positions stay, so that their clients notice. Mere looks at the log leave nothing behind.
+        let names = &self.stream.names;
+        [names.marks_key(), names.first_read_key("*")].iter().try_for_each(|keys| self.cluster.bucket.remove_all(keys))
     }
 
     pub fn note_append(&self) {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -127,7 +128,7 @@ impl Vfs {
         let must_be_new = flags & libc::O_EXCL != 0 && !was_hidden;
         let labels = Labels {
             must_be_new,
-            claim: if must_be_new { item.claim()?.map(std::sync::Arc::new) } else { None },
+            claim: if must_be_new { item.claim()?.map(Arc::new) } else { None },
             predecessor: self.editors.replacements.predecessor(&directory.item, name, flags, caller),
             ..Labels::default()
         };

@@ -6,7 +6,7 @@ use super::attributes::AttributeChange;
 use super::context::Context;
 use super::labels::Predecessor;
 use crate::error::{ErrorKind, Result};
-use crate::hash::Hash;
+use crate::hash::{CommitMode, Hash};
 use crate::store::Access;
 use crate::value::{KeyPath, Op, Step, Value};
 
@@ -58,7 +58,7 @@ impl Place {
     /// Catches up with a remote store for a writer, and fails if that would refuse the save. Shells
     /// report an error from open, but not one from close.
     pub fn consult_store(&self) -> Result<()> {
-        let may_stage = self.context.options.settings.commit == crate::hash::CommitMode::Manual;
+        let may_stage = self.context.options.settings.commit == CommitMode::Manual;
         match (!self.context.is_local()).then(|| self.hash.catch_up()) {
             Some(Err(error)) if !may_stage => Err(error),
             _ => Ok(()),

@@ -58,7 +58,9 @@ fn tls_checks_both_sides_and_a_password_comes_from_a_file() {
     let file = |name: &str| Some(folder.path().join(name));
     let settings = format!(
         "tls {{ ca_file: '{0}/ca.crt', cert_file: '{0}/server.crt', key_file: '{0}/server.key', verify: true, timeout: 30 }}
-         authorization {{ user: app, password: open-sesame, timeout: 30 }}",
+         authorization {{ timeout: 30, users: [{{ user: app, password: open-sesame, permissions: {{
+             publish: ['p.>', '$KV.persistfs_p.>', '$JS.API.STREAM.>', '$JS.API.DIRECT.GET.>']
+             subscribe: ['p.changed', '_INBOX.>'] }} }}] }}",
         folder.path().display()
     );
     let servers = Servers::start_with(1, &settings);

@@ -101,6 +101,33 @@ fn consume_keeps_out_other_mounts_until_its_own_is_killed() {
 }
 
 #[test]
+fn a_follower_outlasts_an_outage_and_its_lock_but_not_a_lost_position() {
+    let servers = Servers::start(1);
+    let mount = mount(&servers, &[], &["--nats-timeout=2s"]);
+    let append = |line: &str| eventually(line, || mount.try_sh(&format!("echo {line} >> mnt/e.log")).status.success());
+    append("1");
+    let (mut command, said) = (mount.command("persistfs"), File::create(mount.root.join("said")).unwrap());
+    let mut follower =
+        command.args(["consume", "mnt/e.log", "a", "-f", "--", "sh", "-c", "cat >> got"]).stderr(said).spawn().unwrap();
+    let holds = |name: &str, words: &str| {
+        eventually(words, || fs::read_to_string(mount.root.join(name)).is_ok_and(|text| text.contains(words)))
+    };
+    holds("got", "1");
+    servers.kill(0);
+    holds("said", "trying again");
+    servers.restart(0);
+    append("2");
+    holds("got", "2");
+    servers.publish(
+        &format!("$KV.persistfs_p.positions.{}.a", &servers.stream_of("p.logs.e.log")["persistfs_p_".len()..]),
+        "",
+        b"nowhere",
+    );
+    assert!(!follower.wait().unwrap().success());
+    holds("said", "write first, begin or end");
+}
+
+#[test]
 fn a_hidden_file_and_other_limits_are_warned_of() {
     let servers = Servers::start(1);
     let first = mount(

@@ -82,11 +82,13 @@ fn lines_that_are_gone_fail_the_read_with_the_cause_and_the_way_on() {
         append(&log, lines);
     }
     [("behind", "+1"), ("done", "end")].iter().for_each(|(client, command)| order(&log, client, command));
+    unread(&log, "looked");
     let mut slow = log.read_client("behind", None, 1).unwrap();
     // This leaves the second half of the long line.
     purge_before(&servers, 3);
     fails(slow.read_at(0, 100), ErrorKind::Unavailable, "expired or were purged");
     assert!(fails(try_unread(&log, "behind"), ErrorKind::Unavailable, "expired or were purged").contains(WAY_ON));
+    fails(try_unread(&log, "looked"), ErrorKind::Unavailable, "expired or were purged");
     order(&log, "behind", "first");
     assert_eq!([unread(&log, "behind"), unread(&log, "new"), unread(&log, "done")], ["4\n", "4\n", ""]);
     purge_before(&servers, 6);

@@ -7,6 +7,7 @@ use super::view::View;
 use crate::error::{ErrorKind, Result};
 use crate::format::{Bytes, Codec};
 use crate::store::Access;
+use crate::store::Hold;
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::Attributes;
 use crate::vfs::tree::context::Context;
@@ -62,7 +63,7 @@ impl Item for NewHash {
         Some(&self.codec)
     }
 
-    fn claim(&self) -> Result<Option<crate::store::Hold>> {
+    fn claim(&self) -> Result<Option<Hold>> {
         let claim = self.context.claim(&self.path, "")?;
         if claim.is_some() && self.context.store.stat(&self.path)?.is_some() {
             Err(ErrorKind::Exists.into())
