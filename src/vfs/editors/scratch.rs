@@ -29,6 +29,8 @@ pub struct Scratch {
     /// `None` where nothing held is to reach the disk.
     journal: Option<Arc<HeldJournal>>,
     state: Mutex<State>,
+    /// Held while it becomes a real key or file, and true afterwards.
+    pub(super) is_adopted: Mutex<bool>,
 }
 
 pub(super) struct State {
@@ -99,7 +101,15 @@ impl Scratch {
             last_closed: made,
             number: None,
         });
-        Arc::new_cyclic(|myself| Self { myself: myself.clone(), maker, made, link, journal, state })
+        Arc::new_cyclic(|myself| Self {
+            myself: myself.clone(),
+            maker,
+            made,
+            link,
+            journal,
+            state,
+            is_adopted: Mutex::new(false),
+        })
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -120,7 +130,7 @@ impl Scratch {
     }
 
     /// From here on it never becomes a key by itself, and a crash does not make it one.
-    pub fn stop_holding(&self) {
+    pub(super) fn stop_holding(&self) {
         let mut state = self.state();
         state.is_held = false;
         if let Some((journal, number)) = self.journal.as_ref().zip(state.number.take()) {

@@ -93,13 +93,15 @@ impl Editors {
         let outcomes = due.iter().map(|(name, overlay)| {
             let outcome = match overlay {
                 Overlay::File(scratch) => self.adopt(directory, name, scratch),
-                Overlay::Hidden(hidden) => hidden.doomed_by.map_or(Ok(()), |caller| {
-                    let removed = self.remove_doomed(&*hidden.item, caller);
+                Overlay::Hidden(hidden) => hidden.doomed_by.map_or(Ok(true), |caller| {
+                    let removed = self.remove_doomed(&*hidden.item, caller).map(|()| true);
                     removed.map_err(|error| self.refusals().at_name(directory, name, error, caller.uid))
                 }),
             };
-            self.replace_overlay(directory, name, None, |now| now.is(overlay));
-            outcome
+            if !matches!(outcome, Ok(false)) {
+                self.replace_overlay(directory, name, None, |now| now.is(overlay));
+            }
+            outcome.map(drop)
         });
         outcomes.fold(Ok(()), Result::and)
     }
@@ -110,16 +112,30 @@ impl Editors {
         key.remove().or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 
-    /// Makes a held file a real key or file.
-    fn adopt(&self, directory: &Node, name: &OsStr, scratch: &Scratch) -> Result<()> {
-        // A rename may have taken it meanwhile.
-        if !std::mem::take(&mut scratch.state().is_held) {
-            return Ok(());
+    /// What a rename or unlink of this name takes. A held file is then held no longer, even if that request
+    /// is refused. One that has become a key meanwhile is given as that.
+    pub fn claim(&self, directory: &Arc<Node>, name: &OsStr, item: SharedItem) -> Result<Option<SharedItem>> {
+        let Some(scratch) = item.as_kind::<Scratch>() else { return Ok(Some(item)) };
+        let is_adopted = scratch.is_adopted.lock();
+        scratch.stop_holding();
+        if *is_adopted {
+            self.uncover(directory, name);
+            return directory.item().child(name);
         }
+        drop(is_adopted);
+        Ok(Some(item))
+    }
+
+    /// Makes a held file a real key or file. False if a rename or unlink has claimed it meanwhile.
+    fn adopt(&self, directory: &Node, name: &OsStr, scratch: &Scratch) -> Result<bool> {
         let (writer, _requester) = (scratch.maker, scratch.maker.requester().enter_after_return());
-        let store = || -> Result<()> {
+        let store = || -> Result<bool> {
             let mut item = directory.item().child_or_new(name)?;
             let _admission = self.saves.admissions.admit(item.backing_file(), &[writer], || {})?;
+            let mut is_adopted = scratch.is_adopted.lock();
+            if !std::mem::take(&mut scratch.state().is_held) {
+                return Ok(false);
+            }
             // Its writer may still have it open, and go on until the node leads to the new item.
             loop {
                 let ((text, labels), access) = (scratch.whole()?, scratch.attributes(writer)?.access);
@@ -127,7 +143,8 @@ impl Editors {
                 let state = scratch.state();
                 if state.is_unfinished || state.text.bytes() == text {
                     state.node.upgrade().inspect(|node| node.convert(item));
-                    return Ok(());
+                    *is_adopted = true;
+                    return Ok(true);
                 }
             }
         };
@@ -135,7 +152,7 @@ impl Editors {
             let (path, text) = (directory.path().join(name), scratch.state().text.bytes().to_vec());
             let error = self.refusals().of_text_at(&path, scratch.is_secret(), error, &text, writer.uid);
             // A killed writer's file is only a part, and its loss is no failure of a sync.
-            if scratch.whole().is_ok() { Err(error) } else { Ok(()) }
+            if scratch.whole().is_ok() { Err(error) } else { Ok(true) }
         })
     }
 

@@ -33,18 +33,21 @@ impl Parking {
         self.0.lock().insert(pid, Parked { directory, file, deadline: Instant::now() + patience });
     }
 
-    /// At a request for a directory's attributes. True if anybody is parked there, so that the kernel
-    /// has to go on asking.
-    pub fn wait(&self, pid: u32, directory: u64, is_locked: impl Fn(&Path) -> bool) -> Result<bool> {
+    /// While anybody is parked at a directory, the kernel must not keep its attributes.
+    pub fn is_in_use(&self, directory: u64) -> bool {
+        self.0.lock().values().any(|parked| parked.directory == directory)
+    }
+
+    /// At a request for a directory's attributes.
+    pub fn wait(&self, pid: u32, directory: u64, is_locked: impl Fn(&Path) -> bool) -> Result<()> {
         let parked = self.0.lock();
-        let is_anybody_here = parked.values().any(|parked| parked.directory == directory);
         let own = parked.get(&pid).filter(|own| own.directory == directory).map(|own| (own.file.clone(), own.deadline));
         drop(parked);
         while own.as_ref().is_some_and(|(file, deadline)| Instant::now() < *deadline && is_locked(file)) {
             check_interrupted().inspect_err(|_| _ = self.leave(pid))?;
             std::thread::sleep(LOOK_AGAIN);
         }
-        Ok(is_anybody_here)
+        Ok(())
     }
 
     /// If the caller was parked: whether its time is up.

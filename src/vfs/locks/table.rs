@@ -126,6 +126,15 @@ impl Locks {
         }
     }
 
+    /// The kernel numbers an owner by an address, which a new owner may get while the old one's locks
+    /// are still ending.
+    pub fn wait_for_namesake(&self, target: &Target, owner: u64) {
+        let claim = (target.clone(), owner);
+        let is_ending =
+            |state: &mut State| state.claims.get(&claim).is_some_and(|handle| state.ending.contains(handle));
+        self.freed.wait_while(&mut self.state.lock(), is_ending);
+    }
+
     /// The strongest lock that the owner has. Of an ordinary file only the store knows.
     pub fn mode_of(&self, target: &Target, owner: u64) -> LockMode {
         self.state.lock().ranges.get(target).map_or(LockMode::Unlocked, |ranges| ranges.mode_of(owner))
@@ -239,5 +248,6 @@ impl Locks {
         let mut state = self.state.lock();
         state.claims.retain(|_, own| *own != handle);
         state.ending.remove(&handle);
+        self.freed.notify_all();
     }
 }

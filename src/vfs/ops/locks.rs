@@ -37,6 +37,7 @@ impl Vfs {
     pub fn set_lock(&self, number: u64, mut lock: Lock, waits: bool, caller: Caller) -> Result<()> {
         let handle = self.handles.get(number)?;
         let target = self.lock_target(&handle)?;
+        self.locks.wait_for_namesake(target, lock.owner);
         let (had, is_hash_lock) = (self.locks.mode_of(target, lock.owner), target.backing_file().is_some());
         if is_hash_lock {
             lock.range = Lock::WHOLE;

@@ -35,9 +35,18 @@ impl Vfs {
         if has_waited { self.editors.resolve(directory, name) } else { Ok(item) }
     }
 
+    /// The same for a request that takes the name away.
+    pub(super) fn claim(&self, directory: &Arc<Node>, name: &OsStr) -> Result<Option<SharedItem>> {
+        self.resolve(directory, name)?.map_or(Ok(None), |item| self.editors.claim(directory, name, item))
+    }
+
     /// A draft of the node's whole text that has not taken effect.
     pub(super) fn unfinished(&self, node: &Node) -> Option<Arc<Draft>> {
-        self.saves.drafts.of_node(node).into_iter().find(|draft| draft.is_text() && draft.has_unsaved_text())
+        self.saves
+            .drafts
+            .of_node(node)
+            .into_iter()
+            .find(|draft| draft.attributes().is_some() && draft.has_unsaved_text())
     }
 
     pub fn lookup(&self, parent: Ino, name: &OsStr, caller: Caller) -> Result<Entry> {
@@ -46,7 +55,11 @@ impl Vfs {
         for _ in 0..MAX_LOOKS {
             let Some(item) = self.resolve(&directory.node, name)? else { break };
             match self.sight(item, is_retry, caller) {
-                Ok(sighting) => return self.kernel.enter(&directory, name, sighting),
+                Ok(sighting) => {
+                    let mut entry = self.kernel.enter(&directory, name, sighting)?;
+                    entry.attr.is_cacheable &= !self.parking.is_in_use(entry.inode);
+                    return Ok(entry);
+                }
                 Err(error) if is_gone(&error) => {}
                 Err(error) => return Err(self.refusals.at_name(&directory.node, name, error, caller.uid)),
             }
@@ -156,12 +169,12 @@ impl Vfs {
     }
 
     fn directory_attr(&self, found: &Found, caller: Caller) -> Result<Attr> {
-        let has_parked = self.parking.wait(caller.pid, found.ino, |file| self.is_locked_against(file, caller))?;
+        self.parking.wait(caller.pid, found.ino, |file| self.is_locked_against(file, caller))?;
         let now = |directory: &Node, name: &OsStr| self.editors.resolve(directory, name).ok().flatten();
         let has_true_names = self.kernel.drop_stale_names(found, |name| Some(now(&found.node, name)?.is_directory()));
         let attributes =
             if found.node.is_gone() { Err(ErrorKind::NotFound.into()) } else { found.item.attributes(caller) };
-        self.kernel.describe(found, attributes, has_true_names && !has_parked).or_else(|error| {
+        self.kernel.describe(found, attributes, has_true_names && !self.parking.is_in_use(found.ino)).or_else(|error| {
             if found.node.is_gone() {
                 return self.kernel.last_attr(found).ok_or(error);
             }

@@ -156,8 +156,10 @@ impl Opening<'_> {
         let Some(mut attributes) =
             found.captured.clone().map_or_else(|| self.present(), |captured| Ok(Some(captured)))?
         else {
-            // Its own writer may read a file that is not whole yet.
-            let draft = vfs.unfinished(&found.node).filter(|draft| caller.descends_from(draft.opener) == Some(true));
+            // Its own writer may read a file that is not whole yet, until it has given it its final name.
+            let draft = vfs
+                .unfinished(&found.node)
+                .filter(|draft| found.node.conversions() == 0 && caller.descends_from(draft.opener) == Some(true));
             return Ok(vfs.handles.add(found, caller, Source::Draft(draft.ok_or(ErrorKind::NotFound)?), None, true));
         };
         if found.item.codec().is_some() {

@@ -12,7 +12,7 @@ impl Vfs {
     pub fn unlink(&self, parent: Ino, name: &OsStr, caller: Caller) -> Result<()> {
         self.remove(parent, name, caller, |directory| {
             let node = self.kernel.child(&directory.node, name);
-            let Some(item) = self.resolve(&directory.node, name)? else {
+            let Some(item) = self.claim(&directory.node, name)? else {
                 return node
                     .and_then(|node| self.unfinished(&node))
                     .map(drop)

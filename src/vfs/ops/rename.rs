@@ -10,7 +10,7 @@ use crate::vfs::Vfs;
 use crate::vfs::caller::{Caller, Credentials, READ, WRITE};
 use crate::vfs::editors::{Editors, Scratch};
 use crate::vfs::kernel::{Found, Ino};
-use crate::vfs::saves::Sequel;
+use crate::vfs::saves::{Draft, Sequel};
 use crate::vfs::tree::kinds::{
     Folder, HashDirectory, Key, LocalFile, NewHash, NewItem, RemoteFile, View, check_link_may_move,
 };
@@ -69,7 +69,7 @@ impl Vfs {
         let end = |(ino, name): (Ino, _)| self.locate(ino).map(|directory| End { directory, name });
         let (from, to) = (end(from)?, end(to)?);
         let (stored, node) =
-            (self.resolve(&from.directory.node, from.name)?, self.kernel.child(&from.directory.node, from.name));
+            (self.claim(&from.directory.node, from.name)?, self.kernel.child(&from.directory.node, from.name));
         // A file may be renamed before its first close.
         let unsaved = || node.as_ref().filter(|node| self.unfinished(node).is_some()).map(|node| node.item());
         let rename =
@@ -128,6 +128,8 @@ impl Rename<'_> {
             FileRoute::Value(source, target) => moves::move_value(&source.0, &target.0),
             FileRoute::Item(source, item) => moves::move_to_end(&source.0, &item.list),
             FileRoute::HashFile(hash, path) => moves::rename_hash(&self.vfs.context, hash, path),
+            // A writer that has synced it and still has it open must not go on in the hash's file.
+            FileRoute::InStore(..) if target.is::<NewHash>() && !self.drafts().is_empty() => self.move_text(target),
             FileRoute::InStore(old, new) => self.rename_stored(&old, &new, target),
             FileRoute::Text => self.move_text(target),
         }
@@ -165,8 +167,13 @@ impl Rename<'_> {
             };
             Ok(Some(Box::new(move |is_saved| unhide(if is_saved { &remove } else { &|| {} }))))
         };
-        let drafts = self.node.as_ref().map(|node| vfs.saves.drafts.of_node(node)).unwrap_or_default();
-        drafts.iter().try_fold(false, |is_moved, draft| Ok(is_moved || vfs.saves.redirect(draft, target, prepare)?))
+        self.drafts()
+            .iter()
+            .try_fold(false, |is_moved, draft| Ok(is_moved || vfs.saves.redirect(draft, target, prepare)?))
+    }
+
+    fn drafts(&self) -> Vec<Arc<Draft>> {
+        self.node.as_ref().map(|node| self.vfs.saves.drafts.of_node(node)).unwrap_or_default()
     }
 
     fn is_temporary_hash(&self, target: &SharedItem) -> bool {
@@ -180,8 +187,7 @@ impl Rename<'_> {
         let attributes = source.attributes(*caller)?;
         self.check_may_copy(Some(&attributes), target)?;
         let (text, labels) = match source.as_kind::<Scratch>() {
-            // From here on it never becomes a key, even if the save is refused.
-            Some(scratch) => (scratch.stop_holding(), scratch.whole()?).1,
+            Some(scratch) => scratch.whole()?,
             None => (source.content(*caller)?.bytes.to_vec(), Labels::default()),
         };
         let save = Save { text: &text, appended: None, labels: &labels, access: attributes.access, writer: *caller };
@@ -203,8 +209,6 @@ impl Rename<'_> {
         if let Some(new) = target.as_kind::<NewHash>() {
             let bytes = context.store.load(from)?.ok_or(ErrorKind::NotPermitted)?.bytes;
             new.codec.open(bytes, &context.options.settings.keyring)?;
-            // A writer that has synced it and still has it open must not go on in the hash's file.
-            self.node.as_ref().inspect(|node| node.convert(node.item()));
         }
         let name = from.file_name().unwrap_or_default();
         let is_pinned = context.with_catalog(from.parent().unwrap_or(from), |catalog| catalog.is_pinned(name))?;

@@ -21,9 +21,10 @@ pub struct Draft {
     pub(super) holders: Holders,
     /// Held through each write and save, which may wait for a lock.
     pub(super) work: Mutex<Work>,
-    /// These two can be read meanwhile. `shown` is `None` for a stream, which has its own attributes.
+    /// These two can be read meanwhile. `shown` is `None` for a stream that shows its own attributes.
     pub(super) stage: Mutex<Stage>,
     shown: Mutex<Option<Attributes>>,
+    is_text: bool,
     /// The node's count when the stream was opened.
     conversions: u32,
     pub(super) handles: AtomicUsize,
@@ -95,6 +96,7 @@ impl Draft {
         let (destination, failure, sequels) = Default::default();
         let (is_unwitnessed, is_sync_owed, is_size_in_step) = Default::default();
         Self {
+            is_text: matches!(body, Body::Text(_)),
             conversions: node.conversions(),
             node,
             inode,
@@ -123,7 +125,7 @@ impl Draft {
     }
 
     pub fn is_text(&self) -> bool {
-        self.shown.lock().is_some()
+        self.is_text
     }
 
     pub fn has_unsaved_text(&self) -> bool {
@@ -144,6 +146,11 @@ impl Draft {
         if let Some(shown) = &mut *self.shown.lock() {
             (shown.size, shown.modified) = (text.bytes().len() as u64, SystemTime::now());
         }
+    }
+
+    /// A stream is on its way to a name that may not exist yet, where its writer must still find it.
+    pub(super) fn show_stream(&self, attributes: Option<Attributes>) {
+        *self.shown.lock() = attributes;
     }
 
     /// For a file that the save will make.
@@ -183,7 +190,7 @@ impl Draft {
 
     /// The first time for a text: the size that the kernel then has for the inode, if that is known.
     pub fn leave_inode(&self) -> Option<Option<u64>> {
-        let size = self.attributes().filter(|_| !self.has_left_inode.swap(true, SeqCst))?.size;
+        let size = self.attributes().filter(|_| self.is_text && !self.has_left_inode.swap(true, SeqCst))?.size;
         Some(self.work.lock().is_size_in_step.then_some(size))
     }
 }

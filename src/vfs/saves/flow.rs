@@ -306,7 +306,7 @@ impl Saves {
             Body::Stream(stream) => {
                 let ((text, labels), access) = {
                     let mut stream = stream.lock();
-                    (stream.whole()?, stream.attributes()?.access)
+                    (stream.whole()?, draft.attributes().map_or_else(|| stream.attributes(), Ok)?.access)
                 };
                 destination.save(&Save {
                     text: &text,
@@ -358,8 +358,9 @@ impl Saves {
         }
         let destination = to.clone().destination()?;
         work.sequels.extend(prepare()?);
-        if let Body::Text(text) = &mut work.body {
-            text.mark_moved();
+        match &mut work.body {
+            Body::Text(text) => text.mark_moved(),
+            Body::Stream(stream) => draft.show_stream(stream.lock().attributes().ok()),
         }
         draft.node.convert(to.clone());
         work.destination = Some((to.clone(), destination));

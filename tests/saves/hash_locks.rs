@@ -1,0 +1,97 @@
+//! `VIEW.lock` is the lock of the backing file.
+
+use crate::support::mount::Mount;
+
+const PERSISTENT: &str = concat!("perl ", env!("CARGO_MANIFEST_DIR"), "/tests/saves/persistent.pl");
+const APP: &str = "# kept\nn: 0 # counted\nname: web\n";
+
+#[test]
+fn a_views_lock_excludes_holders_in_the_store_and_on_other_mounts() {
+    let (mount, mut other) = (Mount::new(&[("app.yaml", APP)], &[]), Mount::unmounted(&[]));
+    other.start_on(mount.store.to_str().unwrap(), &[]);
+    let elsewhere = other.mnt.join("app.toml.lock").display().to_string();
+    let locks = ["mnt/app.json.lock", "mnt/app.yaml.lock", "store/app.yaml.lock", &elsewhere];
+    for (outer, inner) in locks.iter().flat_map(|outer| locks.map(|inner| (outer, inner))) {
+        let script = format!(
+            "flock -w 60 -o {outer} flock -n {inner} true || echo busy; flock -w 60 -so {outer} flock -w 60 -s {inner} echo shared"
+        );
+        assert_eq!(mount.sh(&script), "busy\nshared\n", "{outer} {inner}");
+    }
+    assert_eq!(mount.sh("ls store"), "app.yaml\napp.yaml.lock\n");
+}
+
+#[test]
+fn the_holders_saves_go_through_and_are_committed_and_others_wait() {
+    for mode in ["auto", "manual"] {
+        let mount = Mount::new(&[("app.yaml", APP)], &["--commit", mode, "--lock-timeout", "60s"]);
+        let said =
+            mount.sh(r#"flock mnt/app.json.lock sh -ec 'touch held; until [ -e tried ]; do sleep 0.02; done; sleep 0.3
+                    for n in $(seq 40); do echo $n > mnt/app/n; done; cat mnt/app/name; ls mnt/app/name' &
+               until [ -e held ]; do sleep 0.02; done
+               touch tried; rm mnt/app/name; wait; flock store/app.yaml.lock grep -c 'n: 40' store/app.yaml"#);
+        assert_eq!(said, "web\nmnt/app/name\n1\n", "{mode}");
+        assert_eq!(mount.sh("sync mnt/app; cat store/app.yaml"), "# kept\nn: 40 # counted\n");
+    }
+}
+
+#[test]
+fn another_writer_gives_up_after_the_timeout() {
+    let mount = Mount::new(&[("app.yaml", APP)], &["--lock-timeout", "100ms"]);
+    let said = mount.sh("flock mnt/app.json.lock sh -c 'touch held; until [ -e tried ]; do sleep 0.02; done' &
+         until [ -e held ]; do sleep 0.02; done
+         for change in 'cp store/app.yaml mnt/app/n' 'rm mnt/app/n' 'mkdir mnt/app/d'; do $change 2>&1 || true; done
+         touch tried; wait");
+    assert_eq!(said.matches("temporarily unavailable").count(), 3, "{said}");
+    assert_eq!(mount.stored("app.yaml"), APP);
+}
+
+#[test]
+fn only_its_holder_removes_the_stores_lock_file() {
+    let mount = Mount::new(&[("app.yaml", APP)], &[]);
+    let said = mount.sh(
+        "exec 9> store/app.yaml.lock; flock 9; touch mnt/app.json.lock; rm mnt/app.json.lock mnt/app.yaml.lock
+         echo 123 >&9; rm mnt/app.yaml.lock 2> /dev/null || ls store; exec 9>&-; rm mnt/app.yaml.lock
+         flock mnt/app.json.lock sh -c 'ls store; rm mnt/app.json.lock; ls store'",
+    );
+    assert_eq!(said, "app.yaml\napp.yaml.lock\napp.yaml\napp.yaml.lock\napp.yaml\n");
+}
+
+#[test]
+fn a_file_with_a_locks_name_keeps_its_data() {
+    let mount = Mount::new(&[("deps.yaml", APP)], &[]);
+    mount.sh("cd mnt; echo pinned > deps.json.lock; echo 123456789 > deps.yaml.lock; echo 1 > deps/n");
+    assert_eq!(mount.sh("cat {store,mnt}/deps.{json,yaml}.lock"), "pinned\n123456789\n".repeat(2));
+}
+
+#[test]
+fn hash_persistent_commits_to_any_view_and_keeps_the_comments() {
+    let mount = Mount::new(&[("app.yaml", APP)], &[]);
+    mount.sh(&format!("for view in json perldata nfreeze; do {PERSISTENT} mnt/app.$view 2; done"));
+    assert_eq!(
+        mount.sh("ls -A store; cat store/app.yaml mnt/.persistfs/errors"),
+        format!("app.yaml\n{}", APP.replace('0', "6"))
+    );
+}
+
+#[test]
+fn hash_persistent_on_both_sides_and_shell_writes_lose_no_update() {
+    let mount = Mount::new(&[("app.json", r#"{"n":0,"own":0}"#)], &["--lock-timeout", "60s"]);
+    mount.sh(&format!(
+        "{PERSISTENT} mnt/app.json 25 & a=$!; {PERSISTENT} mnt/app.nfreeze 25 & b=$!; {PERSISTENT} store/app.json 25 & c=$!
+         for n in {{1..25}}; do /bin/echo $(($(cat mnt/app/own) + 1)) > mnt/app/own; /bin/echo 1 > mnt/app/k$n; done
+         wait $a; wait $b; wait $c; sync mnt"
+    ));
+    assert_eq!(mount.sh("jq -c '[.n, .own, length]' store/app.json"), "[75,25,27]\n");
+}
+
+#[test]
+fn python_filelock_serialises_writers() {
+    let mount = Mount::new(&[("app.yaml", APP)], &[]);
+    let add = r#"/usr/bin/python3 -c 'if True:
+        import filelock, pathlib
+        for _ in range(20):
+            with filelock.FileLock("mnt/app.json.lock"):
+                key = pathlib.Path("mnt/app/n"); key.write_text(str(int(key.read_text()) + 1))'"#;
+    mount.sh(&format!("{add} & {add}; wait $!"));
+    assert_eq!(mount.stored("app.yaml"), APP.replace('0', "40"));
+}
