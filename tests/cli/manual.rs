@@ -55,6 +55,11 @@ fn the_pages_on_formats() {
 }
 
 #[test]
+fn the_page_on_saves() {
+    check_examples(include_str!("../../docs/saves.md"));
+}
+
+#[test]
 fn the_tutorial() {
     check_examples(include_str!("../../docs/tutorial.md"));
 }
