@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::short_lists::with_short_lists;
+use super::short_lists::{as_stored, with_short_lists};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Document;
 use crate::limits;
@@ -90,9 +90,10 @@ impl Contents {
     pub fn render(&self) -> Result<Version> {
         let from = self.staged.as_ref().unwrap_or(&self.base);
         let lacks_short_lists = from.document.lacks_short_lists();
-        let delta = diff(&from.value, &self.current);
-        let delta =
-            if lacks_short_lists { delta.and_then(|_| diff(from.document.value(), &self.current)) } else { delta };
+        let delta = diff(&from.value, &self.current).and_then(|delta| match lacks_short_lists {
+            true => as_stored(delta, from.document.value(), &from.value, &self.current),
+            false => Some(delta),
+        });
         let Some(delta) = delta else {
             return Ok(Version { document: from.document.clone(), value: self.current.clone() });
         };

@@ -196,8 +196,11 @@ impl Hash {
     pub(super) fn unload_if_idle(&self, is_idle: impl Fn(&State) -> bool) {
         let Some(_writer) = self.writer.try_lock() else { return };
         let mut state = self.state.lock();
-        let is_plain =
-            |contents: &Contents| contents.uncommitted == 0 && contents.current.irregular_numbers().is_empty();
+        let is_plain = |contents: &Contents| {
+            contents.uncommitted == 0
+                && contents.current.irregular_numbers().is_empty()
+                && contents.current == *contents.base.document.value()
+        };
         if is_idle(&state)
             && state.fault.is_none()
             && state.cursors.iter().all(|cursor| cursor.strong_count() == 0)

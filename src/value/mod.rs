@@ -80,6 +80,15 @@ impl Value {
         matches!(self, Self::List(_) | Self::Map(_))
     }
 
+    /// Whether it is a container that has been parsed or made, rather than one that waits for its first use.
+    pub(crate) fn is_read(&self) -> bool {
+        match self {
+            Self::List(list) => list.is_read(),
+            Self::Map(map) => map.is_read(),
+            _ => false,
+        }
+    }
+
     /// The class of a Perl or PHP object.
     pub fn class(&self) -> Option<&Text> {
         match self {

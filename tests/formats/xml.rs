@@ -115,6 +115,32 @@ fn an_emptied_element_stays_a_directory_until_it_is_filled_or_removed() {
     assert_eq!(mount.stored("app.xml"), "<r><a><b>2</b></a><c y=\"3\"></c></r>");
 }
 
+#[test]
+fn rm_removes_any_element_and_what_it_leaves_keeps_its_names() {
+    let parts = [
+        "\n  <a x='1'>text</a>",
+        "\n  <g><h>1</h><h>2</h></g>",
+        "\n  <l i='1'/>\n  <l i='2'><m y='1'>1</m><m y='2'>2</m><n/></l>",
+    ];
+    let file = |parts: &[&str]| format!("<r>{}\n  <k>0</k>\n</r>\n", parts.concat());
+    for mode in ["auto", "manual"] {
+        let mount = Mount::new(&[("app.xml", &file(&parts)), ("part.xml", &file(&parts))], &["--commit", mode]);
+        for (gone, name) in (1..).zip(["a", "g", "l"]) {
+            mount.sh(&format!("rm -r mnt/app/r/{name}; sync mnt/app"));
+            assert_eq!(mount.stored("app.xml"), file(&parts[gone..]));
+        }
+        mount.sh("cd mnt/part/r; rm a/@x g/h/* l/0/@i; rmdir l/0; echo 3 > l/1/@i; echo new > a/#text; echo 1 > k");
+        mount.sh_fails("jq '.r.none = []' mnt/part.json > new; cp new mnt/part.json");
+        mount.sh("echo 4 > mnt/part/r/g/h/0; sync mnt/part");
+        let left = [
+            "\n  <a>new</a>",
+            "\n  <g>\n    <h>4</h>\n  </g>",
+            &parts[2].replace("\n  <l i='1'/>", "").replace("i='2'", "i='3'"),
+        ];
+        assert_eq!(mount.stored("part.xml"), file(&left).replace(">0<", ">1<"));
+    }
+}
+
 /// The text of one element, with any of `GAPS` between its parts.
 fn laid_out(depth: usize) -> BoxedStrategy<String> {
     const GAPS: &[&str] = &["", " ", "\n", "\n  ", " \n\n\t", "<!-- c -->", " <!-- c -->\n  ", "\n  <!--\n-->\n  "];

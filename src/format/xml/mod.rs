@@ -14,6 +14,7 @@ use std::sync::Arc;
 use self::editor::Editor;
 use self::layout::{Layout, Node};
 use self::plain::Plain;
+pub(crate) use self::plain::TEXT_KEY;
 use self::tree::Tree;
 use self::typed::Typed;
 use super::lazy::Reader;
@@ -182,6 +183,10 @@ impl Document for XmlDocument {
             Dialect::Plain(reader) => self.edit_plain(reader, delta),
             Dialect::Typed(reader) => self.edit_typed(reader, delta),
         }?))
+    }
+
+    fn lacks_short_lists(&self) -> bool {
+        matches!(self.dialect, Dialect::Plain(_))
     }
 
     fn warnings(&self) -> &[String] {

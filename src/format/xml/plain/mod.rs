@@ -6,5 +6,5 @@ mod read;
 mod write;
 
 pub use edit::edit_root;
-pub use read::Plain;
+pub use read::{Plain, TEXT_KEY};
 pub use write::{keep_lists, node};
