@@ -200,8 +200,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
     options.log_store = args.nats.url.as_deref().map(|url| open_logs(args, url, &options)).transpose()?;
     made.make(&mount_point)?;
     let proc = Proc::start();
-    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let vfs = Vfs::start(store, options, proc.caller(std::process::id(), uid, gid))?;
+    let vfs = Vfs::start(store, options, proc.daemon())?;
     let session =
         fuse::mount(&vfs, proc, &mount_point, MountFlags { allow_other: args.allow_other, no_exec: args.noexec })?;
     made.0.clear();

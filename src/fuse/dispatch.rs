@@ -8,8 +8,9 @@ use fuser::{INodeNo, Request};
 
 use super::arrivals::Arrivals;
 use super::listeners::Listeners;
+use super::poker::Poker;
 use crate::error::Result;
-use crate::vfs::{Caller, Proc, Vfs};
+use crate::vfs::{Caller, Poke, Proc, Vfs};
 
 const NOBODY: u32 = 65534;
 
@@ -17,6 +18,7 @@ pub struct Dispatcher {
     pub vfs: Arc<Vfs>,
     pub listeners: Arc<Listeners>,
     pub arrivals: Arc<Arrivals>,
+    pub poker: Arc<Poker>,
     pub proc: &'static Proc,
 }
 
@@ -35,6 +37,11 @@ impl Dispatcher {
         let caller = self.proc.caller(request.pid(), request.uid().unwrap_or(NOBODY), request.gid().unwrap_or(NOBODY));
         let (number, what) = (request.unique().0, (operation, inode.0, None));
         Call { dispatcher: self, caller, number, what, follows_releases: false }
+    }
+
+    /// The poke that this request belongs to, if it is our own. It must then change nothing.
+    pub fn poke(&self, request: &Request) -> Option<Poke> {
+        self.poker.poke_of(request.pid())
     }
 
     /// For a request that does not concern the filesystem.

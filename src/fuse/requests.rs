@@ -70,8 +70,12 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let poke = self.dispatcher.poke(request);
         let (call, name) = (self.dispatcher.call(request, "lookup", parent).named(name), name.to_owned());
-        call.answer(reply, send_entry, move |vfs, caller, _| vfs.lookup(parent.0, &name, caller));
+        call.answer(reply, send_entry, move |vfs, caller, _| match poke {
+            Some(poke) => vfs.poke_lookup(&poke, parent.0, &name, caller),
+            None => vfs.lookup(parent.0, &name, caller),
+        });
     }
 
     fn forget(&self, request: &Request, inode: INodeNo, count: u64) {
@@ -80,10 +84,14 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let poke = self.dispatcher.poke(request);
         self.dispatcher.call(request, "getattr", inode).answer(
             reply,
             move |reply, attr| send_attr(reply, inode.0, attr),
-            move |vfs, caller, _| vfs.getattr(inode.0, handle.map(|handle| handle.0), caller),
+            move |vfs, caller, _| match poke {
+                Some(_) => vfs.poke_getattr(inode.0, caller),
+                None => vfs.getattr(inode.0, handle.map(|handle| handle.0), caller),
+            },
         );
     }
 
@@ -106,13 +114,17 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
+        let poke = self.dispatcher.poke(request);
         let time = |time: TimeOrNow| if let TimeOrNow::SpecificTime(time) = time { Time::At(time) } else { Time::Now };
         let change =
             AttributeChange { size, mode, uid, gid, accessed: accessed.map(time), modified: modified.map(time) };
         self.dispatcher.call(request, "setattr", inode).answer(
             reply,
             move |reply, attr| send_attr(reply, inode.0, attr),
-            move |vfs, caller, _| vfs.setattr(inode.0, handle.map(|handle| handle.0), change, caller),
+            move |vfs, caller, _| match poke {
+                Some(_) => vfs.poke_getattr(inode.0, caller),
+                None => vfs.setattr(inode.0, handle.map(|handle| handle.0), change, caller),
+            },
         );
     }
 
@@ -140,19 +152,31 @@ impl Filesystem for Requests {
     }
 
     fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        let poke = self.dispatcher.poke(request);
         let (call, name) = (self.dispatcher.call(request, "mkdir", parent).named(name), name.to_owned());
-        call.answer(reply, send_entry, move |vfs, caller, _| vfs.mkdir(parent.0, &name, mode, caller));
+        call.answer(reply, send_entry, move |vfs, caller, _| match poke {
+            Some(_) => Ok(vfs.poke_create(true, caller).0),
+            None => vfs.mkdir(parent.0, &name, mode, caller),
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let poke = self.dispatcher.poke(request);
         let (call, name) =
             (self.dispatcher.call(request, "unlink", parent).named(name).after_releases(), name.to_owned());
-        call.answer(reply, send_empty, move |vfs, caller, _| vfs.unlink(parent.0, &name, caller));
+        call.answer(reply, send_empty, move |vfs, caller, _| match poke {
+            Some(_) => Ok(()),
+            None => vfs.unlink(parent.0, &name, caller),
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let poke = self.dispatcher.poke(request);
         let (call, name) = (self.dispatcher.call(request, "rmdir", parent).named(name), name.to_owned());
-        call.answer(reply, send_empty, move |vfs, caller, _| vfs.rmdir(parent.0, &name, caller));
+        call.answer(reply, send_empty, move |vfs, caller, _| match poke {
+            Some(_) => Ok(()),
+            None => vfs.rmdir(parent.0, &name, caller),
+        });
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, link: &Path, _: Owner, reply: ReplyEntry) {
@@ -191,13 +215,15 @@ impl Filesystem for Requests {
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let poke = self.dispatcher.poke(request);
         if self.skips_open {
             self.dispatcher.note(request);
             return reply.error(Errno::ENOSYS);
         }
-        self.dispatcher
-            .call(request, "open", inode)
-            .answer(reply, send_opened, move |vfs, caller, _| vfs.open(inode.0, flags.0, caller));
+        self.dispatcher.call(request, "open", inode).answer(reply, send_opened, move |vfs, caller, _| match poke {
+            Some(_) => Ok(vfs.poke_open(inode.0)),
+            None => vfs.open(inode.0, flags.0, caller),
+        });
     }
 
     fn create(
@@ -212,8 +238,12 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyCreate,
     ) {
+        let poke = self.dispatcher.poke(request);
         let (call, name) = (self.dispatcher.call(request, "create", parent).named(name), name.to_owned());
-        call.answer(reply, send_created, move |vfs, caller, _| vfs.create(parent.0, &name, mode, flags, caller));
+        call.answer(reply, send_created, move |vfs, caller, _| match poke {
+            Some(_) => Ok(vfs.poke_create(false, caller)),
+            None => vfs.create(parent.0, &name, mode, flags, caller),
+        });
     }
 
     fn read(

@@ -12,6 +12,7 @@ use rustix::mount::UnmountFlags;
 use super::cache::Invalidator;
 use super::dispatch::Dispatcher;
 use super::listeners::{self, Listeners};
+use super::poker::Poker;
 use super::requests::Requests;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::vfs::{Proc, Vfs};
@@ -45,13 +46,23 @@ pub fn mount(vfs: &Arc<Vfs>, proc: &'static Proc, mount_point: &Path, flags: Mou
         if vfs.is_read_only() { MountOption::RO } else { MountOption::RW },
         if flags.no_exec { MountOption::NoExec } else { MountOption::Exec },
     ];
-    let listeners = Arc::new(Listeners::new());
-    let dispatcher = Dispatcher { vfs: vfs.clone(), listeners: listeners.clone(), arrivals: Arc::default(), proc };
+    let (listeners, poker) = (Arc::new(Listeners::new()), Arc::<Poker>::default());
+    let dispatcher = Dispatcher {
+        vfs: vfs.clone(),
+        listeners: listeners.clone(),
+        arrivals: Arc::default(),
+        poker: poker.clone(),
+        proc,
+    };
     let session = fuser::Session::new(Requests::new(dispatcher), mount_point, &config)
         .map_err(|error| explain(&error).in_file(mount_point))?;
     proc.attach(mount_point);
     listeners.attach(session.as_fd().try_clone_to_owned()?);
     vfs.attach(Box::new(Invalidator::new(session.notifier())));
+    // Events are raised by opening files for writing.
+    if !vfs.is_read_only() {
+        poker.start(vfs, proc, mount_point)?;
+    }
     Ok(Session(session))
 }
 

@@ -35,11 +35,13 @@ const IDLE_TIME: Duration = Duration::from_secs(30);
 const MEASURING_TIME: Duration = Duration::from_millis(500);
 /// Smaller hashes stay loaded while their directory is known, as the last good state.
 const UNLOAD_BYTES: u64 = 64 << 10;
+const MAX_LOADED_AHEAD: usize = 64;
 
 pub struct Hashes {
     pub(super) services: Arc<Services>,
     open: Mutex<HashMap<PathBuf, Arc<Hash>>>,
     next_id: AtomicU64,
+    loaded_ahead: Mutex<Vec<Instant>>,
     workers: Workers,
 }
 
@@ -59,6 +61,7 @@ impl Hashes {
             services: Arc::new(services),
             open: Mutex::default(),
             next_id: AtomicU64::new(0),
+            loaded_ahead: Mutex::default(),
             workers: Workers::default(),
         }
     }
@@ -300,6 +303,25 @@ impl Hashes {
             }
             true
         });
+    }
+
+    /// Keeps a small hash in memory although nobody has read it, so that an outside change can be reported
+    /// key by key. Only so many at a time, since a listing of a large store asks for all.
+    pub fn load_ahead(&self, hash: &Hash) {
+        let state = hash.state.lock();
+        let is_wanted = state.meta.size < UNLOAD_BYTES && (!state.is_in_use() || state.is_only_measured);
+        drop(state);
+        if !is_wanted || hash.is_secret() {
+            return;
+        }
+        let mut recent = self.loaded_ahead.lock();
+        recent.retain(|since| since.elapsed() < IDLE_TIME);
+        if recent.len() < MAX_LOADED_AHEAD {
+            recent.push(Instant::now());
+            drop(recent);
+            // Its readers hear why if it cannot be read.
+            drop(hash.loaded_state());
+        }
     }
 
     /// Gives back the memory of hashes that have not been used for a while.

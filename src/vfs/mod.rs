@@ -21,7 +21,7 @@ pub use caller::{Caller, Fate, Holding, Moment, Proc, Processes};
 pub use handles::Opened;
 pub use kernel::{Attr, Entry, Ino, KernelCache, Listed, ROOT};
 pub use locks::{Lock, LockMode};
-pub use ops::{ROLLBACK_ATTRIBUTE, ReadRequest, Release, WriteRequest};
+pub use ops::{Poke, PokeCall, ROLLBACK_ATTRIBUTE, ReadRequest, Release, WriteRequest};
 pub use tree::kinds::{ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, Status, Survey};
 pub use tree::{AttributeChange, Kind, Mkdir, Options, Time};
 

@@ -60,6 +60,11 @@ fn the_page_on_saves() {
 }
 
 #[test]
+fn the_page_on_watching() {
+    check_examples(include_str!("../../docs/watching.md"));
+}
+
+#[test]
 fn the_tutorial() {
     check_examples(include_str!("../../docs/tutorial.md"));
 }

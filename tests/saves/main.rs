@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod events;
 mod habits;
 mod hash_locks;
 mod last_close;

@@ -91,6 +91,15 @@ impl Proc {
         Caller { pid: if self.is_ours { pid } else { 0 }, uid, gid, processes: self }
     }
 
+    pub fn daemon(&'static self) -> Caller {
+        self.caller(std::process::id(), rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
+    }
+
+    pub fn is_in_mount(&self, file: &OwnedFd) -> bool {
+        let found = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+        found.is_ok_and(|found| self.device.get() == Some(&(found.stx_dev_major, found.stx_dev_minor)))
+    }
+
     /// The nanoseconds that the access time of `inode` must show.
     pub fn mark_of(inode: u64) -> u32 {
         (inode % 1_000_000_000) as u32

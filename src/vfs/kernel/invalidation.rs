@@ -9,10 +9,8 @@ use std::time::{Duration, SystemTime};
 use super::cache::{Ino, ROOT};
 use super::inodes::later_than;
 use super::state::Kernel;
-use super::table::Table;
+use super::table::{Table, name_of};
 use crate::hash::Touched;
-use crate::key_names;
-use crate::value::Step;
 use crate::vfs::tree::{Change, Likeness, Listener, Node, NodeId};
 
 /// An inode this young may not have reached the kernel yet, which then ignores what we say of it.
@@ -24,13 +22,6 @@ struct Stale<'a> {
     invalidation: u64,
     attributes: Vec<Ino>,
     names: Vec<(Ino, OsString)>,
-}
-
-fn name_of(step: &Step) -> OsString {
-    match step {
-        Step::Key(key) => key_names::escape(key).into_owned().into(),
-        Step::Item(number) => number.to_string().into(),
-    }
 }
 
 impl Stale<'_> {
@@ -130,11 +121,11 @@ impl Stale<'_> {
 impl Listener for Kernel {
     fn changed(&self, change: &Change<'_>) {
         let outdated = match change {
-            Change::Names { folder, names } => self.outdated_directories(folder, names),
+            Change::Names { folder, names, .. } => self.outdated_directories(folder, names),
             _ => Vec::new(),
         };
         self.invalidate(|stale| match *change {
-            Change::Values { hash, touched } => {
+            Change::Values { hash, touched, .. } => {
                 for top in stale.table.tops_of(hash) {
                     touched.iter().for_each(|touched| stale.add_touched(top, touched));
                 }
@@ -152,6 +143,10 @@ impl Listener for Kernel {
             Change::Overlay(directory) => stale.add_listing(directory),
             Change::Imminent(id) => stale.table.node(id).into_iter().for_each(|node| stale.add_imminent(&node)),
         });
+        // Only now, so that whoever is woken finds no stale attributes.
+        if !self.is_handleless() {
+            self.events.note(&mut self.table.lock(), change);
+        }
     }
 }
 

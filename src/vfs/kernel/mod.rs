@@ -20,10 +20,12 @@
 //! - The table's lock is never held across I/O or while telling the kernel anything.
 
 mod cache;
+mod events;
 mod inodes;
 mod invalidation;
 mod listings;
 mod names;
+mod pokes;
 mod retries;
 mod stale_names;
 mod state;
@@ -31,6 +33,7 @@ mod table;
 mod versions;
 
 pub use cache::{Attr, Entry, Ino, KernelCache, ROOT};
+pub(super) use events::News;
 pub(super) use inodes::{Found, Sighting};
 pub use listings::Listed;
 pub(super) use state::Kernel;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::cache::{Ino, KernelCache};
+use super::events::Events;
 use super::listings::Listings;
 use super::retries::Retries;
 use super::table::Table;
@@ -16,6 +17,7 @@ pub struct Kernel {
     pub(super) table: Mutex<Table>,
     pub(in crate::vfs) retries: Retries,
     pub(in crate::vfs) listings: Listings,
+    pub(in crate::vfs) events: Events,
     /// Counts invalidations, so that an answer worked out across one is not cached.
     pub(super) invalidations: AtomicU64,
     pub(super) cache: OnceLock<Box<dyn KernelCache>>,
@@ -24,8 +26,8 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn new(top: SharedItem) -> Self {
-        let (retries, listings, invalidations, cache, is_handleless) = Default::default();
-        Self { table: Mutex::new(Table::new(top)), retries, listings, invalidations, cache, is_handleless }
+        let (retries, listings, events, invalidations, cache, is_handleless) = Default::default();
+        Self { table: Mutex::new(Table::new(top)), retries, listings, events, invalidations, cache, is_handleless }
     }
 
     pub fn attach(&self, cache: Box<dyn KernelCache>) {

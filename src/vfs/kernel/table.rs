@@ -11,7 +11,9 @@ use hashbrown::HashMap;
 use super::cache::{Attr, Ino, ROOT};
 use crate::error::{ErrorKind, Result};
 use crate::hash::Content;
+use crate::key_names;
 use crate::store::Access;
+use crate::value::Step;
 use crate::vfs::tree::{Likeness, Node, NodeId, SharedItem, SharedStream};
 
 /// A name outlives its inodes by this long, so that swapping one for another keeps its id and time.
@@ -21,6 +23,8 @@ pub struct Name {
     pub node: Arc<Node>,
     pub children: HashMap<OsString, NodeId>,
     pub inodes: Vec<Ino>,
+    /// The inodes of files that had this name before, on which there may still be watches.
+    pub forerunners: Vec<Ino>,
     /// The inode that lookups give while it is fit.
     pub current: Option<Ino>,
     /// The content's version and the time shown for it, which moves only when the content does.
@@ -73,6 +77,8 @@ pub struct Table {
     inodes: HashMap<Ino, Inode>,
     /// The top directories of each hash, by the hash's id.
     hash_tops: HashMap<u64, Vec<NodeId>>,
+    /// And its views.
+    hash_views: HashMap<u64, Vec<NodeId>>,
     /// For each directory, the cached names in it that may be stale, and since which invalidation.
     pub stale_names: HashMap<NodeId, HashMap<NodeId, u64>>,
     /// Inodes whose attributes are to be dropped once more, shortly.
@@ -85,22 +91,35 @@ pub struct Table {
 
 impl Name {
     fn new(node: Arc<Node>) -> Self {
-        let (children, current, stamp, last_attr, is_lock_target) = Default::default();
+        let (children, forerunners, current, stamp, last_attr, is_lock_target) = Default::default();
         let inodes = Vec::with_capacity(1);
-        Self { node, children, inodes, current, stamp, last_attr, is_lock_target, idle_since: Instant::now() }
+        Self {
+            node,
+            children,
+            inodes,
+            forerunners,
+            current,
+            stamp,
+            last_attr,
+            is_lock_target,
+            idle_since: Instant::now(),
+        }
     }
 }
 
-/// The id of the hash whose top directory `item` is.
-fn top_of(item: &SharedItem) -> Option<u64> {
-    item.place().filter(|place| place.is_top() && item.is_directory()).map(|place| place.hash.id())
+pub fn name_of(step: &Step) -> OsString {
+    match step {
+        Step::Key(key) => key_names::escape(key).into_owned().into(),
+        Step::Item(number) => number.to_string().into(),
+    }
 }
 
 impl Table {
     pub fn new(top: SharedItem) -> Self {
-        let (inodes, hash_tops, stale_names, recheck, holding, idle) = Default::default();
+        let (inodes, hash_tops, hash_views, stale_names, recheck, holding, idle) = Default::default();
         let names = HashMap::from([(ROOT, Name::new(Node::new(ROOT, None, OsStr::new(""), top)))]);
-        let mut table = Self { names, inodes, hash_tops, stale_names, recheck, holding, idle, last_id: ROOT };
+        let mut table =
+            Self { names, inodes, hash_tops, hash_views, stale_names, recheck, holding, idle, last_id: ROOT };
         let _ = table.new_inode(ROOT).map(|(_, inode)| (inode.lookups, inode.is_name_cached) = (1, true));
         table
     }
@@ -130,6 +149,16 @@ impl Table {
 
     pub fn inodes_of(&self, id: NodeId) -> Vec<Ino> {
         self.names.get(&id).map(|name| name.inodes.clone()).unwrap_or_default()
+    }
+
+    /// The inodes on which a watch of this file's name may be.
+    pub fn watchable_inodes(&self, id: NodeId) -> Vec<Ino> {
+        let Some(name) = self.names.get(&id).filter(|name| !name.node.item().is_directory()) else { return Vec::new() };
+        name.inodes.iter().chain(&name.forerunners).copied().filter(|ino| self.inodes.contains_key(ino)).collect()
+    }
+
+    pub fn views_of(&self, hash: u64) -> Vec<Arc<Node>> {
+        self.hash_views.get(&hash).into_iter().flatten().filter_map(|id| self.node(*id)).collect()
     }
 
     /// How the kernel names the node: once for each inode of its directory.
@@ -166,26 +195,42 @@ impl Table {
     pub fn enter(&mut self, parent: &Arc<Node>, name: &OsStr, item: SharedItem) -> Result<NodeId> {
         if let Some(known) = self.child(parent.id, name).and_then(|id| self.node(id)) {
             match known.item().likeness(&*item) {
-                Likeness::Same => return Ok(known.id),
+                Likeness::Same => {
+                    // A new hash has become a view by its first save.
+                    self.note_in_hash(known.id);
+                    return Ok(known.id);
+                }
                 Likeness::Continued => {
                     known.set_item(item);
+                    self.note_in_hash(known.id);
                     return Ok(known.id);
                 }
                 Likeness::Other => self.mark_idle(known.id),
             }
         }
         let id = self.next_id();
-        self.name(parent.id)?.children.insert(name.to_owned(), id);
-        self.names.insert(id, Name::new(Node::new(id, Some(parent.clone()), name, item)));
-        self.note_if_top(id);
+        let earlier = self.name(parent.id)?.children.insert(name.to_owned(), id);
+        let forerunners = earlier.map(|earlier| self.watchable_inodes(earlier)).unwrap_or_default();
+        self.names.insert(id, Name { forerunners, ..Name::new(Node::new(id, Some(parent.clone()), name, item)) });
+        self.note_in_hash(id);
         Ok(id)
     }
 
-    pub fn note_if_top(&mut self, id: NodeId) {
-        if let Some(hash) = self.node(id).and_then(|node| top_of(&node.item())) {
-            let tops = self.hash_tops.entry(hash).or_default();
-            tops.retain(|top| *top != id);
-            tops.push(id);
+    /// The list of a hash's top directories or of its views, if `item` belongs in one, and the hash's id.
+    fn index_of(&mut self, item: &SharedItem) -> Option<(&mut HashMap<u64, Vec<NodeId>>, u64)> {
+        let place = item.place()?;
+        match item.codec() {
+            Some(_) => Some((&mut self.hash_views, place.hash.id())),
+            None => (place.is_top() && item.is_directory()).then(|| (&mut self.hash_tops, place.hash.id())),
+        }
+    }
+
+    pub fn note_in_hash(&mut self, id: NodeId) {
+        if let Some((index, hash)) = self.node(id).and_then(|node| self.index_of(&node.item())) {
+            let ids = index.entry(hash).or_default();
+            if let Err(at) = ids.binary_search(&id) {
+                ids.insert(at, id);
+            }
         }
     }
 
@@ -272,11 +317,11 @@ impl Table {
     fn remove(&mut self, node: &Node) {
         self.names.remove(&node.id);
         self.stale_names.remove(&node.id);
-        if let Some(hash) = top_of(&node.item()) {
-            let tops = self.hash_tops.entry(hash).or_default();
-            tops.retain(|top| *top != node.id);
-            if tops.is_empty() {
-                self.hash_tops.remove(&hash);
+        if let Some((index, hash)) = self.index_of(&node.item()) {
+            let ids = index.entry(hash).or_default();
+            ids.retain(|id| *id != node.id);
+            if ids.is_empty() {
+                index.remove(&hash);
             }
         }
         if let Some(parent) = node.parent().and_then(|parent| self.names.get_mut(&parent.id))

@@ -36,6 +36,8 @@ impl Vfs {
         };
         if was_last {
             self.free_inode(draft);
+            self.kernel.events.raised_on_inode(handle.inode);
+            handle.node.parent().inspect(|directory| self.kernel.events.raised_on_name(directory, &handle.node.name()));
         }
         saved.and(unlocked)
     }

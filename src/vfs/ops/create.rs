@@ -49,6 +49,7 @@ impl Vfs {
         let mut attempts = std::iter::repeat_with(|| self.try_create(wanted)).take(MAX_ATTEMPTS);
         let made = attempts.find(|made| !made.as_ref().is_err_and(has_lost_race));
         self.kernel.retries.finish(caller.pid);
+        made.iter().flatten().for_each(|_| self.kernel.events.raised_on_name(&directory.node, name));
         let made = made.unwrap_or_else(|| Err(ErrorKind::NotFound.into()));
         made.map_err(|error| self.refusals.at_name(&directory.node, name, error, caller.uid))
     }
@@ -163,6 +164,7 @@ impl Vfs {
     ) -> Result<Entry> {
         let directory = self.locate(parent)?;
         make(&directory).map_err(|error| self.refusals.at_name(&directory.node, name, error, caller.uid))?;
+        self.kernel.events.raised_on_name(&directory.node, name);
         self.lookup(parent, name, caller)
     }
 

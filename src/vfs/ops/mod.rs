@@ -5,6 +5,7 @@ mod attributes;
 mod background;
 mod close;
 mod create;
+mod events;
 mod io;
 mod locks;
 mod lookup;
@@ -14,4 +15,5 @@ mod rename;
 
 pub use attributes::ROLLBACK_ATTRIBUTE;
 pub use close::Release;
+pub use events::{Poke, PokeCall};
 pub use io::{ReadRequest, WriteRequest};

@@ -8,10 +8,11 @@ use crate::hash::Touched;
 
 /// Paths are the store's. Nodes and hashes go by their ids.
 pub enum Change<'a> {
-    /// Values of a hash came, went or changed.
-    Values { hash: u64, touched: &'a [Touched] },
-    /// A folder's listing changed, and these names in it may now stand for something else.
-    Names { folder: &'a Path, names: &'a [OsString] },
+    /// Values of the hash in `file` came, went or changed.
+    Values { hash: u64, file: &'a Path, touched: &'a [Touched] },
+    /// A folder's listing changed, and these names in it may now stand for something else. `entry`
+    /// is the file that came or went, unless the kernel has renamed it itself.
+    Names { folder: &'a Path, names: &'a [OsString], entry: Option<&'a Path> },
     /// A file's content or a folder's own attributes changed.
     Entry(&'a Path),
     /// This name is gone, though no request named it.

@@ -82,7 +82,7 @@ pub struct Context {
 
 impl Observer for Context {
     fn changed(&self, hash: &Hash, touched: &[Touched]) {
-        self.report(&Change::Values { hash: hash.id(), touched });
+        self.report(&Change::Values { hash: hash.id(), file: &hash.path(), touched });
     }
 }
 
@@ -216,7 +216,7 @@ impl Context {
     pub fn file_changed(&self, path: &Path, pin: Option<bool>) {
         let names = self.update_catalog(path, pin);
         if !names.is_empty() {
-            self.report(&Change::Names { folder: path.parent().unwrap_or(path), names: &names });
+            self.report(&Change::Names { folder: path.parent().unwrap_or(path), names: &names, entry: Some(path) });
         }
     }
 
@@ -238,7 +238,7 @@ impl Context {
         for (path, pin) in [(from, None), (to, pin)] {
             let (mut names, folder) = (self.update_catalog(path, pin), path.parent().unwrap_or(path));
             names.retain(|name| Some(name.as_os_str()) != path.file_name() && name.to_str() != stem_of(path));
-            self.report(&Change::Names { folder, names: &names });
+            self.report(&Change::Names { folder, names: &names, entry: None });
             // Renaming a hash's own view leaves its directory's old name behind.
             if let Some(stem) = stem_of(path) {
                 self.report(&Change::NameGone(&folder.join(stem)));

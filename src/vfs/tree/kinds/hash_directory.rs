@@ -96,6 +96,8 @@ impl Item for HashDirectory {
         if !place.is_top() && !place.hash.read(|root| root.at(&place.path).is_some_and(Value::is_container))? {
             return Err(ErrorKind::NotFound.into());
         }
+        // A watch gives no other sign of itself, and keys can be reported only against an earlier version.
+        place.context.hashes.load_ahead(&place.hash);
         let (access, modified) = place.hash.access_and_time();
         Ok(Attributes::directory_for(access, modified).watched())
     }
