@@ -49,6 +49,10 @@ pub fn succeed(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
 pub fn numbered(numbers: RangeInclusive<usize>) -> String {
     numbers.map(|number| format!("line {number}\n")).collect()
 }

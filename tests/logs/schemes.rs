@@ -2,8 +2,9 @@
 
 use std::io::Write;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::folder::{Folder, numbered};
+use crate::folder::{Folder, SESSION, numbered, read_all, setting};
 use crate::rotators::{OLD, ROTATORS, Rotator};
 use crate::support::eventually;
 
@@ -59,6 +60,41 @@ fn a_client_at_an_empty_log_gets_what_is_rotated_past_it_mounted_or_not() {
         assert_eq!([folder.take("mounted"), folder.take("early")], [numbered(1..=4), numbered(1..=4)]);
         folder.remount(&[OLD]);
         assert_eq!(folder.take("unmounted"), numbered(1..=4));
+    });
+}
+
+/// Many of the files stay empty. `SOAK_STEPS` sets the length and `SOAK_SEED` the seed.
+#[test]
+fn random_writes_rotations_and_reads() {
+    let seeds = AtomicU64::new(setting("SOAK_SEED", 1) * 100);
+    with_each_rotator(|folder, rotator| {
+        let mut random = fastrand::Rng::with_seed(seeds.fetch_add(1, Relaxed));
+        let (mut written, mut read, mut round, mut steps) = (0, [0, 0], 0, String::new());
+        ["0", "1"].iter().for_each(|client| folder.log.touch_client(client).unwrap());
+        for _ in 0..setting("SOAK_STEPS", 200) / 8 {
+            let (step, client) = (char::from(random.choice(*b"wwrrrtt+0m").unwrap()), random.usize(..2));
+            let (name, unread) = (client.to_string(), numbered(read[client] + 1..=written));
+            steps += &format!(" {step}{client}");
+            let lines = folder.log.read_client(&name, None, SESSION).map(|mut reader| read_all(&mut reader));
+            assert_eq!(lines.map_err(|error| error.to_string()), Ok(unread), "before the last of{steps}");
+            match step {
+                'w' => {
+                    written += 1;
+                    folder.write("e.log", numbered(written..=written));
+                }
+                'r' if folder.log.path().exists() => {
+                    round += 1;
+                    rotator.run(&folder.path, round);
+                }
+                't' => read[client] += folder.take(&name).lines().count(),
+                '+' if read[client] < written => {
+                    read[client] += 1;
+                    folder.command(&name, "+1");
+                }
+                'm' => folder.remount(&[OLD]),
+                _ => folder.command(&name, "+0"),
+            }
+        }
     });
 }
 

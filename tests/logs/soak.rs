@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::folder::{MODES, succeed};
+use crate::folder::{MODES, setting, succeed};
 use crate::rotators::{OLD, ROTATORS, Rotator};
 use crate::support::eventually;
 use crate::support::mount::{BINARY, Mount};
@@ -21,10 +21,6 @@ const WRITERS: usize = 4;
 const OUTSIDE_WRITER: usize = 3;
 /// Each batch goes to a new file, which `mv` gives its name only when it is whole.
 const WORK: &str = "cat > $0.part && if [ -s $0.part ]; then mv $0.part $0/$(date +%s%N); fi";
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}
 
 fn pause(random: &mut fastrand::Rng, most_milliseconds: u64) {
     std::thread::sleep(Duration::from_micros(random.u64(..most_milliseconds * 1000)));

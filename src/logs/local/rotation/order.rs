@@ -24,7 +24,7 @@ pub struct Evidence<'a> {
     pub counts_up: bool,
     /// The number in the other name of a log that is a link.
     pub number_in_use: Option<u64>,
-    /// The times of an empty file say nothing about lines.
+    /// The times of an empty file say little.
     pub is_empty: &'a dyn Fn(&Generation) -> bool,
 }
 
@@ -105,7 +105,9 @@ fn sorted<'a>(
     };
     let score = |trial: &Trial<'_>| {
         let recent = trial.conflicts.iter().filter(|(later, _)| later.stamp.modified >= evidence.since);
-        (recent.count(), trial.conflicts.len())
+        // Empty files settle a tie. They count no more than that, as `touch` makes one to fill a gap.
+        let with_empty = trial.files.windows(2).filter(|pair| !ignores_times && precedes(pair[1], pair[0]));
+        (recent.count(), trial.conflicts.len(), with_empty.count())
     };
     let mut trials: Vec<Trial<'a>> = readings(group, evidence).into_iter().filter_map(trial).collect();
     trials.sort_by_key(score);
