@@ -158,6 +158,14 @@ fn touching_truncating_or_rotating_an_empty_log_loses_nothing() {
 }
 
 #[test]
+fn a_line_that_copytruncate_itself_destroys_does_not_stop_the_client() {
+    let folder = Folder::new("");
+    folder.log.touch_client("a").unwrap();
+    folder.sh("cp e.log e.log.1; echo destroyed >> e.log; sleep 0.3; : > e.log; echo 1 >> e.log");
+    assert_eq!(folder.take("a"), "1\n");
+}
+
+#[test]
 fn an_order_that_nothing_shows_is_refused() {
     for names in ["e.log-01-02-2026 e.log-02-01-2026 e.log-03-01-2026", "e.log.1 e.log.2 e.log.3"] {
         let folder = Folder::new("1\n");

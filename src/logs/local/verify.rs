@@ -74,7 +74,12 @@ impl Chain<'_> {
                 self.content(at).and_then(|it| first.mark.fits(it)).map(|fits| fits.then_some(())).transpose()
             });
             if found.transpose()?.is_none() {
-                return Ok(Some(gone()));
+                // What comes between the copy and the truncation, `copytruncate` destroys in any log.
+                let is_copy_before = |file: &Generation| {
+                    let is_rotated = !file.is_current() && file.stamp.modified <= first.written;
+                    is_rotated && self.files.is_empty(file)
+                };
+                return Ok((!self.generations[index..].iter().any(is_copy_before)).then(gone));
             } else if first.is_surely_first {
                 return Ok(None);
             }

@@ -15,7 +15,7 @@ use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask, Watches};
 use parking_lot::Mutex;
 
 use super::file::content::Content;
-use super::file::stamp::Stamp;
+use super::file::stamp::{Stamp, Time};
 use super::mark::{Mark, Sighting};
 
 /// How many of the times that a log was found empty are remembered.
@@ -25,6 +25,7 @@ const MAX_VIGILS: usize = 256;
 pub struct FirstLines {
     /// At the top of the file, as it was when they were seen.
     pub mark: Mark,
+    pub written: Time,
     /// Whether no other lines can have come and gone before we looked.
     pub is_surely_first: bool,
 }
@@ -80,7 +81,7 @@ impl Vigil {
         let Some(mut content) = content.filter(|content| content.stamp.id == self.empty.id) else { return true };
         let mark = content.end_of_lines().and_then(|end| Mark::new(&mut content, self.empty, 0, end));
         let Some(mark) = mark.ok().filter(|mark| !mark.is_blank()) else { return false };
-        self.seen.lock().get_or_insert(FirstLines { mark, is_surely_first: false });
+        self.seen.lock().get_or_insert(FirstLines { mark, written: content.stamp.modified, is_surely_first: false });
         true
     }
 }
