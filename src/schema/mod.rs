@@ -127,7 +127,11 @@ impl Schema {
         if self.is_empty() || fits(&usual) {
             return usual;
         }
-        readings(&usual, text).into_iter().find(|reading| *reading != usual && fits(reading)).unwrap_or(usual)
+        readings(&usual, text)
+            .into_iter()
+            .map(|reading| reading.with_tag(usual.tag()))
+            .find(|reading| *reading != usual && fits(reading))
+            .unwrap_or(usual)
     }
 }
 

@@ -59,9 +59,11 @@ impl Value {
         Self::Tagged(Arc::new(Tagged { tag, scalar: scalar.untagged().clone(), spelling: spelling.map(Text::new) }))
     }
 
-    /// How a tagged scalar other than a string stood in the file that it was read from.
+    /// How a tagged scalar other than a string stood in the file that it was read from. A new null is
+    /// no text, as in its key file.
     pub(crate) fn spelling(&self) -> Option<&str> {
-        if let Self::Tagged(tagged) = self { tagged.spelling.as_deref() } else { None }
+        let Self::Tagged(tagged) = self else { return None };
+        tagged.spelling.as_deref().or((tagged.scalar == Self::Null).then_some(""))
     }
 
     /// A scalar without its tag, to match on. A container is returned as it is.

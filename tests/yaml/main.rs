@@ -5,6 +5,7 @@ mod support;
 
 mod edits;
 mod large;
+mod mounted;
 mod reading;
 mod sweeps;
 mod tags;

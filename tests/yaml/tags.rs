@@ -58,7 +58,7 @@ fn adding_and_removing_a_tag_leaves_the_rest() {
         assert_eq!(tagged(with_tag, place, Some("!other")), with_tag.replace("!t", "!other"));
         assert_eq!(tagged(with_tag, place, None), bare);
     }
-    assert_eq!(tagged("a: # c\nb: 1\n", "a", Some("!t")), "a: !t null # c\nb: 1\n");
+    assert_eq!(tagged("a: # c\nb: 1\n", "a", Some("!t")), "a: !t # c\nb: 1\n");
     assert_eq!(tagged("a: !!str 12\n", "a", Some("!t")), "a: !t \"12\"\n");
     assert_eq!(tagged("a: &a [1]\nb: *a\n", "a", Some("!t")), "a: &a !t [1]\nb: *a\n");
 }

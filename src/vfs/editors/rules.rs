@@ -95,11 +95,11 @@ impl Editors {
         &self,
         directory: &Arc<Node>,
         name: &OsStr,
-        text: Vec<u8>,
+        (text, labels): (Vec<u8>, Labels),
         access: Access,
         caller: Caller,
     ) -> SharedItem {
-        self.add_scratch(directory, name, Start::Copy(text), access, caller)
+        self.add_scratch(directory, name, Start::Copy(text, labels), access, caller)
     }
 
     /// Whether a file that is renamed to a backup's name stays in the data, as its editor is about to

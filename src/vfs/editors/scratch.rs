@@ -54,7 +54,7 @@ pub(super) struct State {
 /// What a new scratch file is.
 pub enum Start {
     Empty { is_held: bool, labels: Labels },
-    Copy(Vec<u8>),
+    Copy(Vec<u8>, Labels),
     Symlink(PathBuf),
 }
 
@@ -84,7 +84,10 @@ impl Scratch {
         let (mut text, mut link, mut is_held) = (Text::default(), None, false);
         match start {
             Start::Empty { is_held: wanted, labels } => (text.labels, is_held) = (labels, wanted),
-            Start::Copy(bytes) => text = Text::of(bytes),
+            Start::Copy(bytes, labels) => {
+                text = Text::of(bytes);
+                text.labels = labels;
+            }
             Start::Symlink(target) => link = Some(target),
         }
         let made = Instant::now();

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use crate::error::{ErrorKind, Result};
 use crate::hash::CommitMode;
+use crate::value::Tagged;
 use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
 use crate::vfs::editors::Editors;
 use crate::vfs::kernel::{Attr, Found, Ino};
 use crate::vfs::saves::Draft;
-use crate::vfs::tree::{AttributeChange, Place, no_such_attribute};
+use crate::vfs::tree::{AttributeChange, Place, TAG, no_such_attribute};
 
 /// Setting it on any part of a hash drops the hash's uncommitted changes.
 pub const ROLLBACK_ATTRIBUTE: &str = "user.persistfs.rollback";
@@ -75,6 +76,10 @@ impl Vfs {
                     .zip(value)
                     .map_or(Err(no_such_attribute(value)), |(place, _)| self.roll_back(place));
             }
+            // Refused now and not at close, so that a copy arrives as on any filesystem without the attribute.
+            if name == TAG && value.is_some() && found.item.place().is_some_and(|place| !place.hash.has_tags()) {
+                return Err(Tagged::refusal());
+            }
             if self.draft_for(&found).zip(value).map_or(Ok(false), |(draft, value)| draft.set_label(name, value))? {
                 return Ok(());
             }
@@ -85,7 +90,7 @@ impl Vfs {
         // Tools try to copy attributes of all sorts, and those of an ordinary file explain themselves.
         set().map_err(|error| match error.kind() {
             ErrorKind::Unsupported | ErrorKind::Os(_) if found.item.place().is_none() => error,
-            ErrorKind::Unsupported => error,
+            ErrorKind::Unsupported | ErrorKind::NoAttribute => error,
             _ => self.refusals.at(&found.node, error, caller.uid),
         })
     }

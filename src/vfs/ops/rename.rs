@@ -237,6 +237,8 @@ impl Rename<'_> {
             return Ok(());
         }
         let unsaved = || vfs.unfinished(self.node.as_ref()?)?.attributes();
+        let value = source.as_kind::<Key>().and_then(|key| key.0.value().ok().flatten());
+        let labels = value.as_ref().map(Labels::of).unwrap_or_default();
         let (text, access) = match source.attributes(*caller) {
             Ok(attributes) => {
                 Credentials::of(*caller).check(READ, attributes.access)?;
@@ -250,7 +252,7 @@ impl Rename<'_> {
             }
             Err(error) => (Vec::new(), unsaved().ok_or(error)?.access),
         };
-        let copy = vfs.editors.create_copy(to_name.0, to_name.1, text, access, *caller);
+        let copy = vfs.editors.create_copy(to_name.0, to_name.1, (text, labels), access, *caller);
         self.node.as_ref().inspect(|node| node.convert(copy));
         Ok(())
     }

@@ -26,7 +26,7 @@ pub use item::{
     Created, Destination, Item, Likeness, LockSubject, Names, NewDirectory, Save, SharedItem, Special, Style,
     no_such_attribute,
 };
-pub use labels::{Labels, Predecessor};
+pub use labels::{Labels, Predecessor, TAG};
 pub use node::{Node, NodeId};
 pub use place::Place;
 pub use refusals::Refusals;

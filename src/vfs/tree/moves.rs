@@ -16,12 +16,12 @@ use crate::vfs::caller::Caller;
 
 /// Between hashes the target is committed, in every mode, before the source is removed.
 pub fn move_value(source: &Place, target: &Place) -> Result<()> {
-    // Renaming a file over a key is a write to that key.
+    // Renaming a file over a key is a write to that key, unless it brings a tag.
     let key = Key(target.clone());
     let arriving = |value: &Value, replaced: Option<&Value>| match replaced {
         Some(old) if value.is_container() => only_if_empty(old).map(|()| value.clone()),
         Some(old) if old.is_container() && !target.is_top() => Err(ErrorKind::IsDirectory.into()),
-        Some(old) if *old != Value::Null && !old.is_container() => {
+        Some(old) if *old != Value::Null && !old.is_container() && value.tag().is_none() => {
             Ok(key.value_of(&key.text_of(value), Some(old), None))
         }
         _ => Ok(value.clone()),

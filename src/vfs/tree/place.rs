@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::attributes::AttributeChange;
 use super::context::Context;
-use super::labels::Predecessor;
+use super::labels::{Predecessor, parse_tag};
 use crate::error::{ErrorKind, Result};
 use crate::hash::{CommitMode, Hash};
 use crate::store::Access;
@@ -101,6 +101,20 @@ impl Place {
             let path = cursor.path()?;
             let value = change(root.at(&path))?;
             Ok(Vec::from_iter((Some(&value) != root.at(&path)).then_some(Op::Set(path, value))))
+        })
+    }
+
+    /// The attribute `user.tag`.
+    pub fn tag(&self) -> Result<Option<Vec<u8>>> {
+        Ok(self.value()?.and_then(|value| Some(value.tag()?.as_bytes().into())))
+    }
+
+    /// `None` removes the attribute.
+    pub fn set_tag(&self, attribute: Option<&[u8]>) -> Result<()> {
+        let tag = attribute.and_then(parse_tag);
+        self.change(|old| match old.ok_or(ErrorKind::NotFound)? {
+            old if old.tag().is_none() && attribute.is_none() => Err(ErrorKind::NoAttribute.into()),
+            old => Ok(old.clone().with_tag(tag.as_ref())),
         })
     }
 

@@ -13,7 +13,7 @@ use crate::value::{List, Step, Value};
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::{AttributeChange, Attributes, Kind};
 use crate::vfs::tree::item::{Item, Likeness, Names, NewDirectory, SharedItem, Style, no_such_attribute};
-use crate::vfs::tree::labels::{TYPE, parse_type};
+use crate::vfs::tree::labels::{TAG, TYPE, parse_type};
 use crate::vfs::tree::place::{Place, end_of_list, only_if_empty};
 
 const CLASS: &str = "user.class";
@@ -160,6 +160,7 @@ impl Item for HashDirectory {
     fn extended_attribute(&self, name: &str) -> Result<Option<Vec<u8>>> {
         Ok(match name {
             TYPE => Some(self.container()?.type_of().name().into()),
+            TAG => self.0.tag()?,
             CLASS => self.container()?.class().map(|class| class.as_bytes().into()),
             _ => None,
         })
@@ -167,7 +168,7 @@ impl Item for HashDirectory {
 
     fn extended_attribute_names(&self) -> Result<Vec<Vec<u8>>> {
         let is_set = |name: &&str| matches!(self.extended_attribute(name), Ok(Some(_)));
-        Ok([TYPE, CLASS].into_iter().filter(is_set).map(Vec::from).collect())
+        Ok([TYPE, CLASS, TAG].into_iter().filter(is_set).map(Vec::from).collect())
     }
 
     fn set_extended_attribute(&self, name: &str, value: Option<&[u8]>, _: i32) -> Result<()> {
@@ -183,6 +184,7 @@ impl Item for HashDirectory {
                 let class = class.filter(|class| !class.is_empty()).map(|class| String::from_utf8_lossy(class).into());
                 self.0.change(|old| Ok(old.ok_or(ErrorKind::NotFound)?.clone().with_class(class.clone())))
             }
+            (TAG, tag) => self.0.set_tag(tag),
             _ => Err(no_such_attribute(value)),
         }
     }

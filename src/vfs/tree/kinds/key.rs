@@ -11,7 +11,7 @@ use crate::value::{Op, Type, Value};
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::Attributes;
 use crate::vfs::tree::item::{Destination, Item, Likeness, Save, SharedItem, Style, no_such_attribute};
-use crate::vfs::tree::labels::{TYPE, parse_type};
+use crate::vfs::tree::labels::{TAG, TYPE, parse_type};
 use crate::vfs::tree::place::Place;
 
 pub struct Key(pub Place);
@@ -93,13 +93,14 @@ impl Item for Key {
     fn extended_attribute(&self, name: &str) -> Result<Option<Vec<u8>>> {
         Ok(match name {
             TYPE => self.0.value()?.map(|value| value.type_of().name().into()),
+            TAG => self.0.tag()?,
             _ => None,
         })
     }
 
     fn extended_attribute_names(&self) -> Result<Vec<Vec<u8>>> {
         let is_set = |name: &&str| matches!(self.extended_attribute(name), Ok(Some(_)));
-        Ok([TYPE].into_iter().filter(is_set).map(Vec::from).collect())
+        Ok([TYPE, TAG].into_iter().filter(is_set).map(Vec::from).collect())
     }
 
     fn set_extended_attribute(&self, name: &str, value: Option<&[u8]>, _: i32) -> Result<()> {
@@ -108,6 +109,7 @@ impl Item for Key {
                 let wanted = parse_type(value, false)?;
                 self.0.change(|old| Ok(old.ok_or(ErrorKind::NotFound)?.converted_to(wanted)?.into_owned()))
             }
+            (TAG, tag) => self.0.set_tag(tag),
             _ => Err(no_such_attribute(value)),
         }
     }
@@ -143,6 +145,7 @@ impl Destination for KeyDestination {
             let appended = now.zip(save.appended).map(|(now, appended)| [&self.text_before(now), appended].concat());
             let text = appended.as_deref().or(save.appended).unwrap_or(save.text);
             let value = key.value_of(text, now.or(predecessor.map(|old| &old.value)), labels.wanted_type);
+            let value = labels.tagged(value);
             *saved.lock() = Some((value.clone(), !text.ends_with(b"\n")));
             Ok(Vec::from_iter((Some(&value) != now).then_some(Op::Set(path, value))))
         })?;

@@ -88,7 +88,7 @@ impl Destination for Appender {
             let key = Key(Place { path: path.clone(), ..list.clone() });
             let value = parsed.clone().unwrap_or_else(|| key.value_of(save.text, None, save.labels.wanted_type));
             *made.lock() = Some(path.clone());
-            Ok(vec![Op::Set(path, value)])
+            Ok(vec![Op::Set(path, save.labels.tagged(value))])
         })?;
         self.added = made.into_inner().map(|path| list.hash.cursor(&path));
         Ok(None)
