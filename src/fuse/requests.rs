@@ -165,7 +165,7 @@ impl Filesystem for Requests {
         let (call, name) =
             (self.dispatcher.call(request, "unlink", parent).named(name).after_releases(), name.to_owned());
         call.answer(reply, send_empty, move |vfs, caller, _| match poke {
-            Some(_) => Ok(()),
+            Some(poke) => vfs.poke_remove(&poke),
             None => vfs.unlink(parent.0, &name, caller),
         });
     }
@@ -174,7 +174,7 @@ impl Filesystem for Requests {
         let poke = self.dispatcher.poke(request);
         let (call, name) = (self.dispatcher.call(request, "rmdir", parent).named(name), name.to_owned());
         call.answer(reply, send_empty, move |vfs, caller, _| match poke {
-            Some(_) => Ok(()),
+            Some(poke) => vfs.poke_remove(&poke),
             None => vfs.rmdir(parent.0, &name, caller),
         });
     }

@@ -136,6 +136,15 @@ fn a_key_of_a_large_hash_is_not_woken_by_another() {
 }
 
 #[test]
+fn a_directory_that_keeps_going_and_coming_stays_usable() {
+    let mount = Mount::new(&APP, &[]);
+    mount.sh(r#"cd mnt/app/db; for n in {1..40}; do
+            echo '{"port": 1}' > $MNT/app.json; sleep 0.01$((n % 10))
+            echo "{\"db\": {\"k$n\": $n}}" > $MNT/app.json; [ "$(cat $MNT/app/db/k$n)" = $n ]
+        done"#);
+}
+
+#[test]
 fn entr_node_and_watchdog_hear_of_changes() {
     let mount = Mount::new(&APP, &[]);
     let node = r#"exec node -e 'const fs = require("fs");

@@ -4,7 +4,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use crate::error::{ErrorKind, Result};
@@ -42,6 +42,8 @@ pub struct Poke {
     directory: Option<Ino>,
     /// What the alias stands for.
     inode: Option<Ino>,
+    /// Its lookup was answered with a stand-in. Clones share it.
+    has_stand_in: Arc<AtomicBool>,
 }
 
 fn stand_in_attr(ino: Ino, caller: Caller) -> Attr {
@@ -103,7 +105,13 @@ impl Vfs {
         let path = directory.path().join(name);
         calls
             .into_iter()
-            .map(|call| Poke { call, path: path.clone(), directory: Some(directory.id), inode: None })
+            .map(|call| Poke {
+                call,
+                path: path.clone(),
+                directory: Some(directory.id),
+                inode: None,
+                has_stand_in: Arc::default(),
+            })
             .collect()
     }
 
@@ -111,7 +119,13 @@ impl Vfs {
     pub fn take_inode_pokes(&self, count: usize, daemon: Caller) -> Vec<Poke> {
         let poke = |ino: Ino| {
             let call = call_for(&self.kernel.locate(ino).ok()?.item, daemon)?;
-            Some(Poke { call, path: Path::new(workspace::FOLDER_NAME).join(ALIAS), directory: None, inode: Some(ino) })
+            Some(Poke {
+                call,
+                path: Path::new(workspace::FOLDER_NAME).join(ALIAS),
+                directory: None,
+                inode: Some(ino),
+                has_stand_in: Arc::default(),
+            })
         };
         self.kernel.events.take_inodes(count).into_iter().filter_map(poke).collect()
     }
@@ -133,7 +147,9 @@ impl Vfs {
             (_, None) => None,
         };
         let attr = real.and_then(|ino| self.poke_getattr(ino, caller).ok());
-        Ok(match real.zip(attr).filter(|(ino, _)| self.kernel.look_up_again(*ino)) {
+        let real = real.zip(attr).filter(|(ino, _)| self.kernel.look_up_again(*ino));
+        poke.has_stand_in.store(real.is_none(), Relaxed);
+        Ok(match real {
             Some((inode, attr)) => Entry { inode, attr, is_name_cacheable: false },
             None => stand_in(poke.call == PokeCall::RemoveDirectory, caller),
         })
@@ -149,6 +165,11 @@ impl Vfs {
             return self.kernel.unchanged_attr(ino).ok_or_else(|| ErrorKind::NotFound.into());
         }
         self.getattr(ino, None, caller)
+    }
+
+    /// The kernel takes a removed inode for dead, which must not happen to one whose name has come back.
+    pub fn poke_remove(&self, poke: &Poke) -> Result<()> {
+        if poke.has_stand_in.load(Relaxed) { Ok(()) } else { Err(ErrorKind::Os(libc::EBUSY).into()) }
     }
 
     pub fn poke_open(&self, ino: Ino) -> Opened {
