@@ -73,7 +73,7 @@ need_test_tools() {
     fi
     need_nats_server
     if [ "$(id -u)" != 0 ]; then
-        say "The test programs cli, logs and reliability need root, so sudo runs those and may ask for a password."
+        say "The test programs cli, logs, reliability and saves need root, so sudo runs those and may ask for a password."
         export "CARGO_TARGET_$(rustc -vV | sed -n 's/^host: //p' | tr 'a-z.-' 'A-Z__')_RUNNER=scripts/test-runner"
     fi
 }
