@@ -7,6 +7,7 @@ mod daemon;
 mod direct;
 pub mod formats;
 mod generate;
+mod history;
 mod logging;
 mod mount;
 mod mount_options;
@@ -56,6 +57,12 @@ enum Command {
         #[arg(value_name = "MNT/HASH")]
         hash: PathBuf,
     },
+    /// List a hash's versions: when, by whom, and the keys that changed
+    #[command(after_help = history::HISTORY_EXAMPLES)]
+    History(history::HistoryArgs),
+    /// Restore an earlier version of a hash, or bring a removed one back
+    #[command(after_help = history::UNDO_EXAMPLES)]
+    Undo(history::UndoArgs),
     /// Give a log's unread lines to a command, and acknowledge those that it accepts
     #[command(after_help = "Example:\n  persistfs consume /mnt/app/events.log billing --follow -- ./bill")]
     Consume(consume::ConsumeArgs),
@@ -98,6 +105,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Consume(args) => return consume::run(&args),
         Command::Direct(command) => return direct::run(&command),
         Command::Unmount(args) => unmount::run(&args)?,
+        Command::History(args) => history::history(&args)?,
+        Command::Undo(args) => history::undo(&args)?,
         Command::Rollback { hash } => unmount::rollback(&hash)?,
         Command::Convert { args, secrets } => with_deep_stack(|| convert::run(&args, &secrets.keyring()?))?,
         Command::Generate { what } => print(&generate::render(what)?)?,

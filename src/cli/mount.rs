@@ -14,6 +14,7 @@ use signal_hook::iterator::Signals;
 
 use super::daemon::{self, Role, Starter};
 use super::formats::FormatArgs;
+use super::history::RetentionArgs;
 use super::logging;
 use super::mount_table::{self, Mounted};
 use super::schemas::SchemaArgs;
@@ -25,7 +26,6 @@ use crate::hash::{CommitMode, Settings};
 use crate::logs::nats_flags::NatsOptions;
 use crate::logs::store::LogStore;
 use crate::store::Store;
-use crate::store::archive::Retention;
 use crate::store::etcd_flags::{self, EtcdOptions};
 use crate::store::local::LocalStore;
 use crate::vfs::{Mkdir, Options, Proc, Survey, Vfs};
@@ -95,6 +95,8 @@ pub struct MountArgs {
     fake: bool,
     #[command(flatten)]
     formats: FormatArgs,
+    #[command(flatten)]
+    history: RetentionArgs,
     #[command(flatten)]
     schemas: SchemaArgs,
     #[command(flatten)]
@@ -274,7 +276,7 @@ fn vfs_options(args: &MountArgs) -> Result<Options> {
             lock_timeout: args.lock_timeout,
             keyring: args.secrets.keyring()?,
             schemas: args.schemas.load()?,
-            history: Retention::default(),
+            history: args.history.retention(),
         },
         only: None,
         log_store: None,

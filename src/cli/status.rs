@@ -73,13 +73,14 @@ fn describe(status: &Status) -> String {
             ["GUESSED ENCODING"],
             status.guessed_encodings.iter().map(|guess| [format!("{}: {}", guess.file, guess.message)]),
         ),
+        table(["BREAKS ITS SCHEMA"], status.hashes.iter().flat_map(|hash| &hash.violations).map(|line| [line.clone()])),
         table(["RECENT ERRORS"], recent.map(|line| [line])),
     ];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<String>>().join("\n")
 }
 
 /// Nothing if there are no rows.
-fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub(super) fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let printable = |cell: String| cell.replace(char::is_control, "?");
     let rows: Vec<[String; N]> =
         [heading.map(str::to_owned)].into_iter().chain(rows.map(|row| row.map(printable))).collect();

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::contents::{Contents, Snapshot};
 use super::settings::CommitMode;
 use super::state::{Hash, Services, Writer};
-use crate::error::{Error, InFile, Result};
+use crate::error::{InFile, Result};
 use crate::format::{Bytes, Codec};
 use crate::schema::Schema;
 use crate::store::EntryKind;
@@ -46,13 +46,6 @@ impl Services {
 impl Hash {
     pub fn schema(&self) -> Schema {
         self.services.schema_of(&self.path())
-    }
-
-    /// How the hash, as the mount shows it, breaks its schema. Only one that has a schema is loaded.
-    pub fn violations(&self) -> Vec<Error> {
-        let (schema, path) = (self.schema(), self.path());
-        let value = (!schema.is_empty()).then(|| self.read(Value::clone).ok()).flatten();
-        value.iter().flat_map(|value| schema.violations(value)).map(|error| error.in_file(&path)).collect()
     }
 
     /// Whether the schema would let `op` through now. A move between hashes asks before its first half.

@@ -154,6 +154,26 @@ impl Hashes {
         self.services.check_new_file(path, codec, text)
     }
 
+    /// Renames an ordinary file, which has passed `check_new_file`, to a name that makes it a hash.
+    pub fn adopt(&self, from: &Path, to: &Path, codec: &Codec) -> Result<()> {
+        let (store, announced) = (&self.services.store, self.services.announce(to, Some(codec), Action::Write(None)));
+        store.rename(from, to)?;
+        announced.finish(self.keeps_copies().then(|| store.load(to).ok()?).flatten().as_ref());
+        Ok(())
+    }
+
+    /// Whether the history is made of copies, which only `remember` makes of a hash that is not open.
+    pub fn keeps_copies(&self) -> bool {
+        self.services.keeps_copies()
+    }
+
+    /// How the hash at `path`, as the mount shows it, breaks its schema. Only one that has a schema is read.
+    pub fn violations(&self, path: &Path, codec: &Codec) -> Vec<Error> {
+        let schema = self.services.schema_of(path);
+        let value = (!schema.is_empty()).then(|| self.open(path, codec).ok()?.read(Value::clone).ok()).flatten();
+        value.iter().flat_map(|value| schema.violations(value)).map(|error| error.in_file(path)).collect()
+    }
+
     /// Removes a hash's file if `may_go` accepts its value.
     pub fn remove(&self, hash: &Hash, may_go: impl Fn(&Value) -> Result<()>) -> Result<()> {
         hash.remove(may_go)?;

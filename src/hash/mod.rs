@@ -2,7 +2,7 @@
 //! `CommitMode` says; `Hashes` keeps one per file and looks after them in the background. `vfs`
 //! learns of changes as an `Observer`. Nothing here knows of inodes.
 //!
-//! Each file builds only on those before it: `state`, `recording`, `load`, `guard`, `commit`, `edit`,
+//! Each file builds only on those before it: `state`, `load`, `guard`, `commit`, `edit`,
 //! `revival`, `view`, `hashes`, `history`.
 //!
 //! Locks are taken in this order: the lead of the `queue`, the store's lock, `writer`, the archive's
@@ -17,7 +17,6 @@ mod history;
 mod journal;
 mod load;
 mod queue;
-mod recording;
 mod reports;
 mod revival;
 mod settings;

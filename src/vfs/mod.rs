@@ -22,7 +22,10 @@ pub use handles::Opened;
 pub use kernel::{Attr, Entry, Ino, KernelCache, Listed, ROOT};
 pub use locks::{Lock, LockMode};
 pub use ops::{Poke, PokeCall, ROLLBACK_ATTRIBUTE, ReadRequest, Release, WriteRequest};
-pub use tree::kinds::{ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, Status, Survey};
+pub use tree::kinds::{
+    ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, HistoryAnswer, Status, Survey, UNDO_ATTRIBUTE,
+    history_file,
+};
 pub use tree::{AttributeChange, Kind, Mkdir, Options, Time};
 
 use crate::error::Result;
@@ -62,6 +65,7 @@ impl Vfs {
         vfs.start_background_work()?;
         vfs.context.hashes.recover(|file| vfs.context.is_shown(file));
         vfs.editors.recover(daemon);
+        vfs.context.remember_hashes(std::path::Path::new(""));
         Ok(vfs)
     }
 

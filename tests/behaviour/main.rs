@@ -21,6 +21,7 @@ mod commits;
 mod editors;
 mod encodings;
 mod folders;
+mod history;
 mod keys;
 mod real_input;
 mod schemas;

@@ -4,7 +4,12 @@ use crate::site::{APP, Site, Store};
 use crate::support::corpus;
 use crate::support::mount::Mount;
 
-on_both_stores!(every_route_is_guarded, manual_mode_checks_at_fsync, an_invalid_file_may_get_no_new_violation);
+on_both_stores!(
+    every_route_is_guarded,
+    manual_mode_checks_at_fsync,
+    an_invalid_file_may_get_no_new_violation,
+    the_schema_gives_a_key_its_type
+);
 
 const SCHEMA: &str = "
 required: [port, db]
@@ -58,6 +63,9 @@ fn every_route_is_guarded(store: Store) {
         ("rm mnt/app/db/host", &["key db: ", "\"required\"", "\"host\" is missing"]),
         ("mv mnt/app/port mnt/app/ratio", &["\"port\" is missing"]),
         ("setfattr -n user.type -v string mnt/app/port", &["key port: ", "\"type\""]),
+        ("mv mnt/app/port mnt/other/port", &["\"port\" is missing"]),
+        ("mv mnt/app/db mnt/db", &["\"db\" is missing"]),
+        ("cp mnt/free.json mnt/next.tmp; mv mnt/next.tmp mnt/app2.json", &["app2.json", "\"db\" is missing"]),
         ("mkdir mnt/app2", &["app2.json", "is missing"]),
         ("cp mnt/free.json mnt/app3.json", &["app3.json", "\"db\" is missing"]),
         ("mv mnt/free mnt/app4", &["app4.json", "\"db\" is missing"]),
@@ -83,6 +91,15 @@ fn manual_mode_checks_at_fsync(store: Store) {
 fn an_invalid_file_may_get_no_new_violation(store: Store) {
     let invalid = r#"{"port": 70000, "old": 1, "older": 2, "hosts": ["a", "b", 3, "d"]}"#;
     let site = guarded(store, SCHEMA, &[("app.json", invalid)], &[]);
+    let present = || site.sh("persistfs status --json mnt | jq -r '.hashes[].violations[]' | cut -d'\"' -f1,2 | sort");
+    let listed = [
+        "app.json: breaks the rule \"additionalProperties\n".repeat(2),
+        "app.json: breaks the rule \"required\n".into(),
+        "app.json: key hosts/2: breaks the rule \"type\n".into(),
+        "app.json: key port: breaks the rule \"maximum\n".into(),
+    ];
+    assert_eq!(present(), listed.concat());
+    assert!(site.sh("persistfs status mnt").contains("BREAKS ITS SCHEMA\napp.json: "));
     site.sh("/bin/echo web > mnt/app/name; rm mnt/app/old mnt/app/hosts/0");
     refuses(&site, "/bin/echo 80000 > mnt/app/port", &["key port: "]);
     refuses(&site, "/bin/echo 1 > mnt/app/new", &["\"new\" is not allowed"]);
@@ -95,6 +112,25 @@ fn an_invalid_file_may_get_no_new_violation(store: Store) {
     site.sh(r#"jq '.hosts = ["new"] + .hosts' mnt/app.json > new; cp new mnt/app.json; /bin/echo 80 > mnt/app/port"#);
     refuses(&site, "/bin/echo 70000 > mnt/app/port", &["key port: "]);
     assert_eq!(site.json("app"), r#"{"port":80,"older":2,"hosts":["new","b",3,"3"],"name":"web"}"#);
+    site.sh(
+        r#"/bin/echo 3 > mnt/app/hosts/2; jq 'del(.older) | .db.host = "h"' mnt/app.json > new; cp new mnt/app.json"#,
+    );
+    assert_eq!(present(), "");
+}
+
+fn the_schema_gives_a_key_its_type(store: Store) {
+    for mode in ["auto", "manual"] {
+        let site =
+            guarded(store, SCHEMA, &[("app.json", r#"{"port": "80", "db": {"host": "h"}}"#)], &["--commit", mode]);
+        site.sh("cd mnt/app; echo 12345 > zip; echo 1.10 > ratio; echo 2 > level; echo 7 > limit; touch name
+            mkdir ports; echo 443 > ports/0; echo 81 > port; echo 5 > db/free; sync .");
+        let typed = r#""zip":"12345","ratio":1.10,"level":"2","limit":7,"name":"","ports":[443]"#;
+        assert_eq!(site.json("app"), format!(r#"{{"port":81,"db":{{"host":"h","free":5}},{typed}}}"#));
+        // A number that is too large does not get in as a string.
+        refuses(&site, "/bin/echo 10 > mnt/app/limit; sync mnt/app", &["key limit: ", "\"maximum\""]);
+        site.sh("persistfs rollback mnt/app");
+        refuses(&site, "rm mnt/app/zip; /bin/echo 123 > mnt/app/zip; sync mnt/app", &["key zip: ", "\"pattern\""]);
+    }
 }
 
 #[test]

@@ -89,6 +89,14 @@ impl Site {
         }
     }
 
+    /// Removes a file as another program would.
+    pub fn remove(&self, name: &str) {
+        match &self.backing {
+            Backing::Local(_) => std::fs::remove_file(self.store.join(name)).unwrap(),
+            Backing::Etcd(cluster, prefix) => cluster.delete(&format!("{prefix}/{name}")),
+        }
+    }
+
     /// Every file in the store, sorted and joined by spaces.
     pub fn files(&self) -> String {
         let names: Vec<String> = match &self.backing {

@@ -3,7 +3,8 @@
 use crate::sandbox::{Sandbox, assert_has};
 
 const COMMANDS: &[&str] = &[
-    "mount", "unmount", "status", "rollback", "consume", "get", "set", "del", "unpack", "pack", "convert", "generate",
+    "mount", "unmount", "status", "rollback", "history", "undo", "consume", "get", "set", "del", "unpack", "pack",
+    "convert", "generate",
 ];
 
 /// The long flags that a command's help lists, without their dashes.

@@ -103,3 +103,8 @@ fn has_heading(page: &Path, anchor: &str) -> bool {
     };
     std::fs::read_to_string(page).unwrap().lines().any(|line| line.starts_with('#') && as_anchor(line) == anchor)
 }
+
+#[test]
+fn the_page_on_history() {
+    check_examples(include_str!("../../docs/history.md"));
+}

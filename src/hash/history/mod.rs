@@ -1,7 +1,8 @@
-//! What `persistfs history` and `persistfs undo` ask of a mount. `Timeline` is one file's versions
+//! A hash's earlier versions. `recording` tells the store of each. `Timeline` is one file's versions
 //! as one user may see them; `listing` describes them, and `undo` brings one back.
 
 mod listing;
+mod recording;
 mod undo;
 
 use std::ffi::OsStr;
@@ -35,10 +36,6 @@ pub struct Timeline<'a> {
 }
 
 impl Hashes {
-    pub fn keeps_history(&self) -> bool {
-        self.services.archive.is_some()
-    }
-
     /// Records what another program has made of a hash's file, whether or not the hash is open.
     pub fn remember(&self, path: &Path, codec: &Codec) {
         self.services.load_and_observe(path, codec);
@@ -48,7 +45,10 @@ impl Hashes {
     pub fn timeline<'a>(&'a self, path: &Path, codec: &Codec, rights: Rights<'a>) -> Result<Timeline<'a>> {
         let (archive, store) = (self.archive()?, &self.services.store);
         for folder in path.ancestors().skip(1) {
-            store.stat(folder)?.map_or(Ok(()), |meta| require(rights, meta.access, SEARCH)).in_file(path)?;
+            // Whom a folder that is gone kept out is no longer known.
+            let closed = store.local_folder().map(|_| Access { uid: 0, gid: 0, mode: 0 });
+            let access = store.stat(folder)?.map(|meta| meta.access).or(closed);
+            access.map_or(Ok(()), |access| require(rights, access, SEARCH)).in_file(path)?;
         }
         if let Some(hash) = self.get(path) {
             // What cannot be committed is no version yet, and must not hide the others.

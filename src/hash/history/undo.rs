@@ -1,6 +1,5 @@
 //! Bringing an earlier version back, byte for byte, as a commit like any other.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use super::{Timeline, WRITE, require};
@@ -15,10 +14,6 @@ impl Timeline<'_> {
         require(self.rights, self.access, WRITE).and_then(|()| self.restore(to)).in_file(&self.path)
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     fn restore(&self, to: Option<u64>) -> Result<()> {
         let services = &self.hashes.services;
         if services.settings.read_only {
@@ -26,6 +21,9 @@ impl Timeline<'_> {
         }
         if services.store.stat(&self.path)?.is_none() {
             let folder = services.store.stat(self.path.parent().unwrap_or(&self.path))?;
+            if folder.is_none() && services.store.local_folder().is_some() {
+                return Err(Error::new(ErrorKind::NotFound, "its folder is gone too; make that first"));
+            }
             folder.map_or(Ok(()), |folder| require(self.rights, folder.access, WRITE))?;
             return self.hashes.create(&self.path, &self.codec, self.choose(to, None)?.bytes(), self.access).map(drop);
         }

@@ -250,7 +250,7 @@ impl Store for EtcdStore {
         while Instant::now() < effort.deadline {
             let mut plan = Plan::rename(&self.replica.layout, &self.replica.mirror.read(), from, to).in_file(from)?;
             let _held = [from, to].map(|path| self.fence(&mut plan, path));
-            plan.puts.extend(self.history_records.of(from));
+            plan.puts.extend(self.history_records.of(from).or_else(|| self.history_records.of(to)));
             let commit = || self.committer.commit(&self.replica, &plan, &mut effort);
             if self.emptied.across(&self.replica.mirror, from, commit).in_file(from)?.is_some() {
                 self.emptied.forget(from);

@@ -11,6 +11,7 @@ use crate::vfs::caller::Caller;
 use crate::vfs::editors::Editors;
 use crate::vfs::kernel::{Attr, Found, Ino};
 use crate::vfs::saves::Draft;
+use crate::vfs::tree::kinds::{HistoryFile, UNDO_ATTRIBUTE};
 use crate::vfs::tree::{AttributeChange, Place, TAG, no_such_attribute};
 
 /// Setting it on any part of a hash drops the hash's uncommitted changes.
@@ -68,6 +69,9 @@ impl Vfs {
     /// `value` is `None` to remove the attribute.
     pub fn setxattr(&self, ino: Ino, name: &OsStr, value: Option<&[u8]>, flags: i32, caller: Caller) -> Result<()> {
         let (found, name) = (self.locate(ino)?, name.to_str().ok_or_else(|| no_such_attribute(value))?);
+        if let Some((history, version)) = found.item.as_kind().zip(value).filter(|_| name == UNDO_ATTRIBUTE) {
+            return self.undo(history, version, caller);
+        }
         let set = || {
             if name == ROLLBACK_ATTRIBUTE {
                 return found
@@ -93,6 +97,15 @@ impl Vfs {
             ErrorKind::Unsupported | ErrorKind::NoAttribute => error,
             _ => self.refusals.at(&found.node, error, caller.uid),
         })
+    }
+
+    /// Every failure gets a line among the errors, where `persistfs undo` finds its reason.
+    fn undo(&self, history: &HistoryFile, version: &[u8], caller: Caller) -> Result<()> {
+        let undone = history.find_hash(caller).and_then(|hash| {
+            let _admission = self.saves.admissions.admit(Some(hash.0.clone()), &[caller], || {})?;
+            history.undo(&hash, version, caller)
+        });
+        undone.inspect_err(|error| self.context.reports.refuse(error, caller.uid, None, self.context.has_secrets()))
     }
 
     fn roll_back(&self, place: &Place) -> Result<()> {

@@ -140,6 +140,11 @@ impl Rename<'_> {
         if source.is_some_and(|source| source.kind != Kind::File) {
             return Err(Error::new(ErrorKind::NotPermitted, "hashes cannot be or hold links and devices"));
         }
+        if let Some(Key(place)) =
+            self.source.as_kind().filter(|_| source.is_some() && self.source.backing_file() != target.backing_file())
+        {
+            place.check_removable()?;
+        }
         let credentials = Credentials::of(self.caller);
         source.map_or(Ok(()), |source| credentials.check(READ, source.access))?;
         target.attributes(self.caller).map_or(Ok(()), |replaced| credentials.check(WRITE, replaced.access))
@@ -208,11 +213,14 @@ impl Rename<'_> {
         check_link_may_move(context, from)?;
         if let Some(new) = target.as_kind::<NewHash>() {
             let bytes = context.store.load(from)?.ok_or(ErrorKind::NotPermitted)?.bytes;
-            new.codec.open(bytes, &context.options.settings.keyring)?;
+            context.hashes.check_new_file(to, &new.codec, &bytes)?;
         }
         let name = from.file_name().unwrap_or_default();
         let is_pinned = context.with_catalog(from.parent().unwrap_or(from), |catalog| catalog.is_pinned(name))?;
-        context.store.rename(from, to)?;
+        match target.as_kind::<NewHash>() {
+            Some(new) => context.hashes.adopt(from, to, &new.codec)?,
+            None => context.store.rename(from, to)?,
+        }
         let has_extension = to.file_name().and_then(OsStr::to_str).and_then(split_file_name).is_some();
         context.renamed(from, to, Some(is_pinned && !has_extension));
         Ok(())

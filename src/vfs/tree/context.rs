@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::catalog::{Catalog, Catalogs, Rules, split_file_name};
+use super::catalog::{Catalog, Catalogs, Class, Rules, split_file_name};
 use super::change::{Change, Listener};
 use super::shared_logs::SharedLogs;
 use super::store_events::StoreEvents;
@@ -205,6 +205,37 @@ impl Context {
         }
     }
 
+    /// Every entry in `folder` and below, with what it is. All those folders are watched from then on.
+    pub fn walk(&self, folder: &Path) -> Vec<(PathBuf, Class)> {
+        let (mut found, mut folders) = (Vec::new(), vec![folder.to_owned()]);
+        while let Some(folder) = folders.pop() {
+            let classes = self.with_catalog(&folder, |catalog| -> Vec<(PathBuf, Class)> {
+                let names = catalog.file_names().into_iter();
+                names.filter_map(|name| Some((folder.join(&name), catalog.class(&name)?))).collect()
+            });
+            for (path, class) in classes.unwrap_or_default() {
+                folders.extend((class == Class::Folder).then(|| path.clone()));
+                found.push((path, class));
+            }
+        }
+        found
+    }
+
+    /// What an entry is, if the history needs a copy of each hash: an outside change leaves no other.
+    fn class_for_history(&self, path: &Path) -> Option<Class> {
+        let (folder, name) = path.parent().zip(path.file_name()).filter(|_| self.hashes.keeps_copies())?;
+        self.with_catalog(folder, |catalog| catalog.class(name)).ok()?
+    }
+
+    /// Has the history take note of every hash in `folder` and below, opened or not.
+    pub fn remember_hashes(&self, folder: &Path) {
+        for (path, class) in if self.hashes.keeps_copies() { self.walk(folder) } else { Vec::new() } {
+            if let Class::Hash(codec) = class {
+                self.hashes.remember(&path, &codec);
+            }
+        }
+    }
+
     /// The backing file that `path` is the lock of, if it is a view's name followed by `.lock`.
     pub fn guarded_file(&self, path: &Path) -> Option<PathBuf> {
         let (folder, view) = (path.parent()?, path.file_name()?.to_str()?.strip_suffix(".lock")?);
@@ -279,6 +310,7 @@ impl Context {
         for event in self.events.next_batch(patience) {
             let (Event::Entry(path) | Event::Rewritten(path)) = &event else {
                 self.everything_changed(Path::new(""));
+                self.remember_hashes(Path::new(""));
                 continue;
             };
             if let Some(hash) = self.hashes.get(path) {
@@ -288,8 +320,14 @@ impl Context {
             if self.catalogs.has(path) && self.is_local() {
                 self.everything_changed(path);
             }
+            let was = self.class_for_history(path);
             self.entry_changed(path);
             self.report(&Change::Entry(path));
+            match self.class_for_history(path).or(was) {
+                Some(Class::Folder) => self.remember_hashes(path),
+                Some(Class::Hash(codec)) if self.hashes.get(path).is_none() => self.hashes.remember(path, &codec),
+                _ => {}
+            }
         }
     }
 

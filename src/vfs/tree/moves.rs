@@ -28,6 +28,7 @@ pub fn move_value(source: &Place, target: &Place) -> Result<()> {
     };
     if !source.is_in_same_hash(target) {
         let value = source.value()?.ok_or(ErrorKind::NotFound)?;
+        source.check_removable()?;
         target.change(|replaced| arriving(&value, replaced))?;
         target.hash.commit()?;
         return remove_moved(source, &value);
@@ -88,6 +89,7 @@ pub fn move_to_folder(source: &Place, folder: &Folder, name: &OsStr, caller: Cal
         ));
     }
     let value = source.value()?.ok_or(ErrorKind::NotFound)?;
+    source.check_removable()?;
     folder.make_hash(name, &value, Access { uid: caller.uid, gid: caller.gid, mode: hash.access_and_time().0.mode })?;
     remove_moved(source, &value)
 }

@@ -128,6 +128,11 @@ impl Place {
         })
     }
 
+    /// Whether the schema lets what is here go. A move asks before it has changed anything.
+    pub fn check_removable(&self) -> Result<()> {
+        if self.is_top() { Ok(()) } else { self.hash.check_allowed(&removal(self.path.clone())) }
+    }
+
     /// Removes the hash's file, if `may_go` accepts its value.
     pub fn remove_hash(&self, may_go: impl Fn(&Value) -> Result<()>) -> Result<()> {
         self.context.hashes.remove(&self.hash, may_go)?;

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::history::HistoryFile;
 use super::status::{daemon_status, status};
 use crate::error::{Error, Result};
 use crate::hash::{Content, Report};
@@ -27,6 +28,8 @@ enum Part {
 
 pub struct ControlFile {
     context: Arc<Context>,
+    /// The top of the mount.
+    top: SharedItem,
     part: Part,
 }
 
@@ -35,8 +38,8 @@ fn as_json(value: &impl serde::Serialize) -> Result<String> {
 }
 
 impl ControlFile {
-    pub fn folder(context: &Arc<Context>) -> SharedItem {
-        Arc::new(Self { context: context.clone(), part: Part::Folder })
+    pub fn folder(context: &Arc<Context>, top: SharedItem) -> SharedItem {
+        Arc::new(Self { context: context.clone(), top, part: Part::Folder })
     }
 }
 
@@ -66,7 +69,9 @@ impl Item for ControlFile {
 
     fn child(&self, name: &OsStr) -> Result<Option<SharedItem>> {
         let part = FILES.into_iter().find(|(own, _)| name == *own).map(|(_, part)| part);
-        Ok(part.map(|part| Arc::new(Self { context: self.context.clone(), part }) as SharedItem))
+        let file = part
+            .map(|part| Arc::new(Self { context: self.context.clone(), top: self.top.clone(), part }) as SharedItem);
+        Ok(file.or_else(|| HistoryFile::directory(&self.context, &self.top, name)))
     }
 
     fn children(&self) -> Result<Names> {

@@ -226,7 +226,7 @@ impl Item for Folder {
 
     fn known_child(&self, name: &OsStr) -> Result<Option<SharedItem>> {
         if self.path.as_os_str().is_empty() && name == workspace::FOLDER_NAME {
-            return Ok(Some(ControlFile::folder(&self.context)));
+            return Ok(Some(ControlFile::folder(&self.context, Self::top(&self.context))));
         }
         if let Some(lock) = LockFile::at(&self.context, &self.path, name)? {
             return Ok(lock.exists()?.then_some(lock));

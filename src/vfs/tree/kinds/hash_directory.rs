@@ -142,9 +142,11 @@ impl Item for HashDirectory {
 
     fn make_directory(&self, name: &OsStr, new: &NewDirectory) -> Result<()> {
         let predecessor = new.predecessor.as_ref().filter(|predecessor| predecessor.value.is_container());
-        self.new_place(name)?.change_reviving(predecessor, |old| match old {
+        let (place, schema) = (self.new_place(name)?, self.0.hash.schema());
+        let empty = schema.fit(&place.hash.read(Value::clone)?, &place.path, Value::empty_map(), b"");
+        place.change_reviving(predecessor, |old| match old {
             Some(old) if old.is_container() || !new.replaces_file => Err(ErrorKind::Exists.into()),
-            _ => Ok(predecessor.map_or_else(Value::empty_map, |predecessor| predecessor.value.clone())),
+            _ => Ok(predecessor.map_or(&empty, |predecessor| &predecessor.value).clone()),
         })
     }
 

@@ -36,6 +36,10 @@ impl Key {
         value.key_text(self.0.context.options.exact)
     }
 
+    fn without_newline<'a>(&self, text: &'a [u8]) -> &'a [u8] {
+        text.strip_suffix(b"\n").filter(|_| !self.0.context.options.exact).unwrap_or(text)
+    }
+
     /// The value of this key if it holds `text` and held `previous`.
     pub fn value_of(&self, text: &[u8], previous: Option<&Value>, wanted_type: Option<Type>) -> Value {
         self.0.hash.key_value(text, previous, wanted_type, self.0.context.options.exact)
@@ -132,6 +136,7 @@ impl Destination for KeyDestination {
             .predecessor
             .as_ref()
             .filter(|old| !old.value.is_container() && (!old.is_for_same_text || key.text_of(&old.value) == save.text));
+        let schema = key.0.hash.schema();
         key.0.edit(predecessor, |root| {
             let path = self.cursor.path()?;
             // An empty hash may be given a single value.
@@ -145,6 +150,10 @@ impl Destination for KeyDestination {
             let appended = now.zip(save.appended).map(|(now, appended)| [&self.text_before(now), appended].concat());
             let text = appended.as_deref().or(save.appended).unwrap_or(save.text);
             let value = key.value_of(text, now.or(predecessor.map(|old| &old.value)), labels.wanted_type);
+            let value = match labels.wanted_type {
+                None => schema.fit(root, &path, value, key.without_newline(text)),
+                Some(_) => value,
+            };
             let value = labels.tagged(value);
             *saved.lock() = Some((value.clone(), !text.ends_with(b"\n")));
             Ok(Vec::from_iter((Some(&value) != now).then_some(Op::Set(path, value))))

@@ -3,6 +3,7 @@
 mod control;
 mod folder;
 mod hash_directory;
+mod history;
 mod key;
 mod local_file;
 mod lock_file;
@@ -17,6 +18,7 @@ mod view;
 pub use control::ControlFile;
 pub use folder::Folder;
 pub use hash_directory::HashDirectory;
+pub use history::{HistoryAnswer, HistoryFile, UNDO_ATTRIBUTE, history_file};
 pub use key::Key;
 pub use local_file::{LocalFile, check_link_may_move};
 pub use lock_file::LockFile;

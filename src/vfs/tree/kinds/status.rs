@@ -59,6 +59,9 @@ pub struct HashStatus {
     pub commit_error: Option<String>,
     /// Why the file cannot be read.
     pub read_error: Option<String>,
+    /// How it breaks its schema.
+    #[serde(default)]
+    pub violations: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,26 +96,17 @@ fn log_trouble(context: &Context) -> Option<String> {
 }
 
 pub fn status(context: &Context) -> Status {
-    let (mut hashes, mut clients, mut folders) = (Vec::new(), Vec::new(), vec![PathBuf::new()]);
-    while let Some(folder) = folders.pop() {
-        let classes = context.with_catalog(&folder, |catalog| {
-            let names = catalog.file_names().into_iter();
-            names
-                .filter_map(|name| Some((folder.join(&name), catalog.class(&name)?)))
-                .collect::<Vec<(PathBuf, Class)>>()
-        });
-        for (path, class) in classes.unwrap_or_default() {
-            match class {
-                Class::Folder => folders.push(path),
-                Class::Hash(codec) => hashes.push(hash_status(context, &path, &codec)),
-                Class::Ordinary => {
-                    hashes.extend(context.hashes.get(&path).map(|hash| hash_status(context, &path, hash.codec())))
-                }
-                // Each log would wait for a timeout.
-                Class::Log if log_trouble(context).is_some() => {}
-                Class::Log => clients.extend(client_statuses(context, &path)),
-                Class::Lock => {}
+    let (mut hashes, mut clients) = (Vec::new(), Vec::new());
+    for (path, class) in context.walk(Path::new("")) {
+        match class {
+            Class::Hash(codec) => hashes.push(hash_status(context, &path, &codec)),
+            Class::Ordinary => {
+                hashes.extend(context.hashes.get(&path).map(|hash| hash_status(context, &path, hash.codec())))
             }
+            // Each log would wait for a timeout.
+            Class::Log if log_trouble(context).is_some() => {}
+            Class::Log => clients.extend(client_statuses(context, &path)),
+            Class::Folder | Class::Lock => {}
         }
     }
     // Changes can outlive their file.
@@ -170,6 +164,7 @@ pub fn guessed_encodings(
 }
 
 fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
+    let violations = context.hashes.violations(path, codec).iter().map(Error::to_string).collect();
     let summary = context.hashes.get(path).map(|hash| hash.summary()).unwrap_or_default();
     let is_stuck = summary.uncommitted > 0;
     HashStatus {
@@ -184,6 +179,7 @@ fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
             .filter(|_| is_stuck)
             .map(|error| error.to_string()),
         read_error: summary.fault.map(|error| error.to_string()),
+        violations,
     }
 }
 

@@ -4,17 +4,17 @@
 use std::path::Path;
 use std::time::SystemTime;
 
-use super::contents::Contents;
-use super::state::Services;
 use crate::error::Error;
 use crate::format::Codec;
+use crate::hash::contents::Contents;
+use crate::hash::state::Services;
 use crate::requester::Author;
 use crate::store::Stored;
 use crate::store::archive::{Action, Note, Recording};
 use crate::value::{Delta, ListChange, MapChange, Value, diff};
 
 /// A change that is about to be made. It is recorded only if `finish` is called.
-pub(super) struct Announced<'a> {
+pub(in crate::hash) struct Announced<'a> {
     services: &'a Services,
     path: &'a Path,
     recording: Option<Box<dyn Recording + 'a>>,
@@ -22,23 +22,26 @@ pub(super) struct Announced<'a> {
 
 impl Services {
     /// Who the current thread works for, if anyone will want to know.
-    pub(super) fn author(&self) -> Option<Author> {
+    pub(in crate::hash) fn author(&self) -> Option<Author> {
         self.archive.as_ref().map(|_| Author::current())
     }
 
     /// Records the file as it was just found, if another program has made it so.
-    pub(super) fn observe_file(&self, path: &Path, codec: &Codec, found: Option<&Stored>) {
-        if let Some(archive) = self.archive.as_ref().filter(|_| !self.settings.read_only)
+    pub(in crate::hash) fn observe_file(&self, path: &Path, codec: &Codec, found: Option<&Stored>) {
+        if let Some(archive) = self.archive.as_ref().filter(|_| self.keeps_copies())
             && let Err(error) = archive.observe(path, &codec.to_record(), found)
         {
             self.warn_unrecorded(path, &error);
         }
     }
 
-    /// The same for a file that nobody has read. Only a local store keeps copies.
-    pub(super) fn load_and_observe(&self, path: &Path, codec: &Codec) {
-        if self.archive.is_some()
-            && self.store.local_folder().is_some()
+    pub(in crate::hash) fn keeps_copies(&self) -> bool {
+        self.archive.is_some() && self.store.local_folder().is_some() && !self.settings.read_only
+    }
+
+    /// The same for a file that nobody has read.
+    pub(in crate::hash) fn load_and_observe(&self, path: &Path, codec: &Codec) {
+        if self.keeps_copies()
             && let Ok(found) = self.store.load(path)
         {
             self.observe_file(path, codec, found.as_ref());
@@ -46,7 +49,12 @@ impl Services {
     }
 
     /// For making, removing or renaming a file, or renaming a folder, which has no codec.
-    pub(super) fn announce<'a>(&'a self, path: &'a Path, codec: Option<&Codec>, action: Action<'_>) -> Announced<'a> {
+    pub(in crate::hash) fn announce<'a>(
+        &'a self,
+        path: &'a Path,
+        codec: Option<&Codec>,
+        action: Action<'_>,
+    ) -> Announced<'a> {
         let (format, is_removal) = (codec.map(Codec::to_record), matches!(action, Action::Remove(_)));
         self.begin(path, action, || {
             Note::new(SystemTime::now(), vec![Author::current()], format.unwrap_or_default(), is_removal)
@@ -54,7 +62,7 @@ impl Services {
     }
 
     /// For replacing `old` with `contents`, which come out as `new`.
-    pub(super) fn announce_commit<'a>(
+    pub(in crate::hash) fn announce_commit<'a>(
         &'a self,
         (path, codec): (&'a Path, &Codec),
         old: Option<&Stored>,
