@@ -2,6 +2,7 @@
 //! and a mount cost the server.
 
 use std::io::Write;
+use std::path::Path;
 use std::time::Duration;
 
 use async_nats::Client;
@@ -109,52 +110,76 @@ pub fn logs() {
     costs();
 }
 
-/// The server's processor time in each second of a while, and then its resident memory.
-fn load_of(servers: &Servers) -> (f64, f64) {
-    const SECONDS: u64 = 10;
-    let process = format!("/proc/{}", servers.pid(0));
-    let nanoseconds = || {
-        let threads = std::fs::read_dir(format!("{process}/task")).unwrap().flatten();
-        let texts = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
-        texts.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap()).sum::<f64>()
-    };
-    let before = nanoseconds();
-    std::thread::sleep(Duration::from_secs(SECONDS));
-    let pages =
-        std::fs::read_to_string(format!("{process}/statm")).unwrap().split(' ').nth(1).unwrap().parse::<f64>().unwrap();
-    ((nanoseconds() - before) / 1e9 / SECONDS as f64, pages * 4096.0)
+/// The mean over three servers of what `read` takes from a process's folder in `/proc`.
+fn for_each_server(servers: &Servers, read: impl Fn(&Path) -> f64) -> f64 {
+    (0..3).map(|server| read(Path::new(&format!("/proc/{}", servers.pid(server))))).sum::<f64>() / 3.0
 }
 
-/// On the first of three servers, which has a replica of everything and a third of the leaders.
+fn field(file: &Path, index: usize) -> Option<f64> {
+    std::fs::read_to_string(file).ok()?.split(' ').nth(index)?.parse().ok()
+}
+
+/// A server's processor time during `work`, and how long that took.
+fn server_time(servers: &Servers, work: impl FnOnce()) -> (f64, f64) {
+    let of_threads = |process: &Path| {
+        let threads = process.join("task").read_dir().unwrap().flatten();
+        threads.filter_map(|thread| field(&thread.path().join("schedstat"), 0)).sum::<f64>() / 1e9
+    };
+    let before = for_each_server(servers, of_threads);
+    let took = time(work);
+    (for_each_server(servers, of_threads) - before, took)
+}
+
+/// The share of a core that a server uses, once what was just started has settled.
+fn steady_load(servers: &Servers) -> f64 {
+    std::thread::sleep(Duration::from_secs(5));
+    let (used, took) = server_time(servers, || std::thread::sleep(Duration::from_secs(10)));
+    used / took
+}
+
+/// On each of three servers, which has a replica of everything and a third of the leaders.
 fn costs() {
-    const LOGS: usize = 100;
-    const OTHERS: usize = 12;
+    const LOGS: usize = 200;
+    const OTHERS: usize = 30;
+    const CHANGES: usize = 500;
     let servers = Servers::start(3);
     let mount = mounted(&servers);
-    let mut before = load_of(&servers);
-    let mut report = |what: &str, count: usize| {
-        let now = load_of(&servers);
-        let (work, memory) = ((now.0 - before.0) / count as f64, (now.1 - before.1) / count as f64);
-        println!(
-            "| A server's work each second, and its memory, for {what} | {}, {:.0} kB | | | |",
-            Amount::Seconds(work),
-            memory / 1e3
-        );
-        before = now;
+    let report =
+        |what: &str, amount: &dyn std::fmt::Display| println!("| One of three NATS servers: {what} | {amount} | | | |");
+    let memory = || for_each_server(&servers, |process| field(&process.join("statm"), 1).unwrap() * 4096.0);
+    let (mut load, memory_before) = (steady_load(&servers), memory());
+
+    let each_change = |what: &str, path: &str, text: &str| {
+        let change = |_| {
+            std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(mount.mnt.join(path))
+                .unwrap()
+                .write_all(text.as_bytes())
+                .unwrap()
+        };
+        let (used, took) = server_time(&servers, || (0..CHANGES).for_each(change));
+        report(&format!("processor time for {what}"), &Amount::Seconds(used - load * took).per(CHANGES));
+    };
+    each_change("a line that is appended by itself", "e.log", "one line\n");
+    each_change("moving a client by a line", "e.log.pos/a", "+1\n");
+
+    let mut added_load = |what: &str, count: usize| {
+        let before = std::mem::replace(&mut load, steady_load(&servers));
+        report(&format!("processor time each second for {what}"), &Amount::Seconds(load - before).per(count));
     };
     mount.sh(&format!("for n in $(seq {LOGS}); do echo 1 >> mnt/$n.log; done"));
-    report("an idle log", LOGS);
+    added_load("an idle log", LOGS);
+    report("memory for an idle log", &format!("{:.0} kB", (memory() - memory_before) / LOGS as f64 / 1e3));
     let _mounts: Vec<Mount> = (0..OTHERS).map(|_| mounted(&servers)).collect();
-    report(&format!("an idle mount of {LOGS} logs"), OTHERS);
+    added_load(&format!("an idle mount of {LOGS} logs"), OTHERS);
     let follow = |number| {
-        mount
-            .command("persistfs")
-            .args(["consume", &format!("mnt/{number}.log"), "a", "--follow", "--", "true"])
-            .spawn()
-            .unwrap()
+        let log = format!("mnt/{number}.log");
+        mount.command("persistfs").args(["consume", &log, "a", "--follow", "--", "true"]).spawn().unwrap()
     };
-    let followers: Vec<_> = (1..=OTHERS).map(follow).collect();
-    report("a waiting `consume --follow`", OTHERS);
+    let followers: Vec<_> = (1..=OTHERS / 3).map(follow).collect();
+    added_load("a waiting `consume --follow`", followers.len());
     for mut follower in followers {
         rustix::process::kill_process(rustix::process::Pid::from_child(&follower), rustix::process::Signal::TERM)
             .unwrap();

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::fs::{self, File};
 use std::process::Child;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use rustix::process::Signal;
 
@@ -62,9 +62,15 @@ fn no_acknowledged_write_is_lost_no_lock_is_shared_and_no_file_goes_back() {
     let (started, mut faults) = (Instant::now(), 0);
     while faults < FAULTS || started.elapsed().as_secs() < seconds {
         make_progress(&mounts);
+        check_counts_are_unique(&mounts);
         let member = if faults < FAULTS || random.bool() { cluster.leader() } else { random.usize(..3) };
         let victim = random.usize(..3);
-        match if faults < FAULTS { faults } else { random.usize(..=FAULTS + 1) } {
+        let fault = if faults < FAULTS { faults } else { random.usize(..=FAULTS + 1) };
+        println!(
+            "{}: fault {fault}, member {member}, mount {victim}",
+            humantime::format_rfc3339_millis(SystemTime::now())
+        );
+        match fault {
             0 => {
                 cluster.kill(member);
                 make_progress(&mounts);
@@ -106,6 +112,17 @@ fn no_acknowledged_write_is_lost_no_lock_is_shared_and_no_file_goes_back() {
     check(&cluster, &mounts);
 }
 
+fn check_counts_are_unique(mounts: &[Mount]) {
+    let mut counted = HashSet::new();
+    let mut counts = mounts.iter().flat_map(|mount| recorded(mount, "locker", "count"));
+    if let Some(count) = counts.find(|count| !counted.insert(count.clone())) {
+        let story = |mount: &Mount| {
+            mount.sh("tail -n 6 locker; grep counter mnt/.persistfs/errors | tail -n 6 || :; cut -d ' ' -f 2 reader | uniq | tail -n 20 | xargs")
+        };
+        panic!("two holders committed {count}:\n{}", mounts.iter().map(story).collect::<Vec<_>>().join("\n"));
+    }
+}
+
 fn check(cluster: &Cluster, mounts: &[Mount]) {
     let stored = |name: &str| String::from_utf8(cluster.get(&format!("state/{name}")).unwrap()).unwrap();
     let numbers = |name: &str| serde_json::from_str::<BTreeMap<String, usize>>(&stored(name)).unwrap();
@@ -122,8 +139,7 @@ fn check(cluster: &Cluster, mounts: &[Mount]) {
     }
 
     let (counts, doubts) = (all("locker", "count"), all("locker", "doubt"));
-    let mut counted = HashSet::new();
-    assert_eq!(counts.iter().find(|count| !counted.insert(*count)), None, "two holders committed one count");
+    check_counts_are_unique(mounts);
     assert!((counts.len()..=counts.len() + doubts.len()).contains(&counter), "{counter} after {} counts", counts.len());
 
     for mount in mounts {

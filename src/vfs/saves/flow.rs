@@ -147,7 +147,12 @@ impl Saves {
         let verdict = if needs_verdict { draft.holders.judge(caller.pid, owner) } else { Close::Held };
         let work = &mut *draft.work.lock();
         work.is_unwitnessed |= verdict == Close::Unwitnessed;
-        let outcome = self.step(draft, work, Event::Closed(verdict), caller);
+        // Any new process that we may not look into leaves a doubt. A remote store can refuse at any
+        // moment, and only this close can tell the writer, so there it saves as an fsync would.
+        let is_due = verdict == Close::Unknown && !self.context.is_local() && draft.is_text();
+        let is_due = is_due && draft.holders.has_finished_writing(caller.pid);
+        let synced = if is_due { self.step(draft, work, Event::Synced, caller) } else { Ok(()) };
+        let outcome = synced.and(self.step(draft, work, Event::Closed(verdict), caller));
         if matches!(verdict, Close::Unknown | Close::Unwitnessed) || draft.stage() == Stage::Late {
             self.doubt(draft);
         }

@@ -91,6 +91,12 @@ impl Holders {
         })
     }
 
+    /// Whether this thread wrote to the file, and was then seen to have no descriptor of it left.
+    pub fn has_finished_writing(&self, thread: u32) -> bool {
+        let users = self.users.lock();
+        users.done.contains(&thread) && users.writers.iter().any(|writer| writer.0 == thread)
+    }
+
     fn by_closers_fate(&self, closer: u32, owner: u64) -> Option<Close> {
         let fate = self.processes().fate(closer);
         let writers = &self.users.lock().writers;
