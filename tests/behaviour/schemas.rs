@@ -126,6 +126,8 @@ fn the_schema_gives_a_key_its_type(store: Store) {
             mkdir ports; echo 443 > ports/0; echo 81 > port; echo 5 > db/free; sync .");
         let typed = r#""zip":"12345","ratio":1.10,"level":"2","limit":7,"name":"","ports":[443]"#;
         assert_eq!(site.json("app"), format!(r#"{{"port":81,"db":{{"host":"h","free":5}},{typed}}}"#));
+        site.sh(r#"jq '.hosts = ["a", "b"]' mnt/app.json > new; cp new mnt/app.json; /bin/echo 7 > mnt/app/hosts/+"#);
+        assert_eq!(site.json("app/hosts"), r#"["a","b","7"]"#);
         // A number that is too large does not get in as a string.
         refuses(&site, "/bin/echo 10 > mnt/app/limit; sync mnt/app", &["key limit: ", "\"maximum\""]);
         site.sh("persistfs rollback mnt/app");

@@ -36,7 +36,7 @@ impl Key {
         value.key_text(self.0.context.options.exact)
     }
 
-    fn without_newline<'a>(&self, text: &'a [u8]) -> &'a [u8] {
+    pub(super) fn without_newline<'a>(&self, text: &'a [u8]) -> &'a [u8] {
         text.strip_suffix(b"\n").filter(|_| !self.0.context.options.exact).unwrap_or(text)
     }
 

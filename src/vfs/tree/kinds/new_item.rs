@@ -83,10 +83,15 @@ impl Destination for Appender {
     fn save(&mut self, save: &Save<'_>) -> Result<Option<SharedItem>> {
         let (list, made) = (&self.item.list, Mutex::new(None));
         let parsed = self.item.codec.as_ref().map(|codec| self.item.parse(codec, save.text)).transpose()?;
+        let schema = list.hash.schema();
         list.hash.edit(|root| {
             let path = self.added.as_ref().map_or_else(|| end_of_list(root, self.list.path()?), Cursor::path)?;
             let key = Key(Place { path: path.clone(), ..list.clone() });
             let value = parsed.clone().unwrap_or_else(|| key.value_of(save.text, None, save.labels.wanted_type));
+            let value = match (&parsed, save.labels.wanted_type) {
+                (None, None) => schema.fit(root, &path, value, key.without_newline(save.text)),
+                _ => value,
+            };
             *made.lock() = Some(path.clone());
             Ok(vec![Op::Set(path, save.labels.tagged(value))])
         })?;
