@@ -12,6 +12,8 @@ use crate::vfs::{Attr, Entry, Ino, Kind, Opened, Proc};
 
 /// We say when something changes, so this only bounds the harm of a lost event.
 const CACHE_TIME: Duration = Duration::from_secs(300);
+/// The kernel rounds this up to one tick of its clock.
+const MOMENT: Duration = Duration::from_millis(1);
 pub const BLOCK_BYTES: u32 = 4096;
 /// Tools size their buffers by this, and each buffer of a large file is a round trip.
 const LARGE_BLOCK_BYTES: u32 = 256 << 10;
@@ -75,9 +77,9 @@ pub fn send_empty(reply: ReplyEmpty, outcome: Result<()>) {
 
 pub fn send_entry(reply: ReplyEntry, outcome: Result<Entry>) {
     match outcome {
-        Ok(Entry { inode, attr, is_name_cacheable }) => {
+        Ok(Entry { inode, attr, is_name_cacheable, is_attr_fresh }) => {
             reply.entry_with_ttls(
-                time_to_live(attr.is_cacheable),
+                if is_attr_fresh { &MOMENT } else { time_to_live(attr.is_cacheable) },
                 time_to_live(is_name_cacheable),
                 &file_attr(inode, inode, &attr),
                 Generation(0),

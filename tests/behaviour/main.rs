@@ -24,6 +24,7 @@ mod folders;
 mod history;
 mod keys;
 mod real_input;
+mod requests;
 mod schemas;
 mod scratch_files;
 mod site;

@@ -8,6 +8,7 @@ mod servers;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod busy;
 mod commands;
 mod documents;
 mod etcd;
@@ -20,10 +21,11 @@ mod nats;
 mod small;
 mod writers;
 
-const PARTS: [(&str, fn()); 16] = [
+const PARTS: [(&str, fn()); 18] = [
     ("keys", small::key_reads),
     ("find", small::find),
     ("writes", small::key_writes),
+    ("busy", busy::keys),
     ("writers", writers::synced_writes),
     ("large", large::one_key),
     ("commands", commands::get_and_set),
@@ -31,6 +33,7 @@ const PARTS: [(&str, fn()); 16] = [
     ("logs", logs::reading),
     ("appends", writers::log_appends),
     ("store", small::many_files),
+    ("listing", small::long_listing),
     ("etcd", etcd::commits),
     ("nats", nats::logs),
     ("yaml", kept_as::yaml),
@@ -45,10 +48,11 @@ fn main() {
         eprintln!("{unknown} is not a part; the parts are {}", PARTS.map(|(name, _)| name).join(", "));
         std::process::exit(2);
     }
+    let is_busy = std::env::args().any(|argument| argument == "--busy");
     measure::print_heading();
     for (name, part) in PARTS {
         if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
-            part();
+            if is_busy { busy::with_every_core_busy(part) } else { part() }
         }
     }
 }

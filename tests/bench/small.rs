@@ -60,3 +60,12 @@ pub fn many_files() {
         in_turns(7, [&mut || mount_and_list(&store.root), &mut || run(&store.root, &["ls", "-l", "store"])]);
     row("Mount and `ls` a store of 10,000 files", ours, "`ls -l`", plain, Target::Within(3.0));
 }
+
+/// Each hash has four names in the mount: its directory and three views.
+pub fn long_listing() {
+    let (mut hashes, plain) = (store_of(5_000), store_of(20_000));
+    hashes.start(&[]);
+    let list = |folder: &Path| run(folder, &["ls", "-l"]);
+    let [ours, plain] = in_turns(7, [&mut || list(&hashes.mnt), &mut || list(&plain.store)]);
+    row("Warm `ls -l` of 5,000 hashes", ours, "as many plain names", plain, Target::Within(3.0));
+}

@@ -29,6 +29,8 @@ pub struct Entry {
     pub inode: Ino,
     pub attr: Attr,
     pub is_name_cacheable: bool,
+    /// The system call that looked the name up may use the attributes without asking again.
+    pub is_attr_fresh: bool,
 }
 
 pub trait KernelCache: Send + Sync {

@@ -142,6 +142,10 @@ impl Kernel {
         inode.lookups += 1;
         (inode.is_private, inode.is_name_cached, inode.reported_version) =
             (is_private, is_name_cacheable, attributes.version());
+        // A view is looked up at every use, so `stat` need not ask twice.
+        let is_unused = inode.readers + inode.writers == 0 && !is_private;
+        let is_attr_fresh = attributes.content.is_some() && !attributes.is_watched && is_unused && ino == id;
+        inode.has_fresh_attr |= is_attr_fresh;
         if let Some(content) = attributes.content {
             inode.size = Some(attributes.size);
             if is_private || self.is_handleless() {
@@ -154,7 +158,7 @@ impl Kernel {
         let surplus = newly_held.map(|held| hold(&mut table, ino, held)).unwrap_or_default();
         drop(table);
         self.drop_names(surplus);
-        Ok(Entry { inode: ino, attr, is_name_cacheable })
+        Ok(Entry { inode: ino, attr, is_name_cacheable, is_attr_fresh })
     }
 
     /// A new inode for a file that is being made or is not saved yet. Its name is not cached.
@@ -178,7 +182,7 @@ impl Kernel {
         name.current = if is_private { name.current } else { Some(ino) };
         let attr = name.describe(attributes);
         drop(table);
-        Ok((Entry { inode: ino, attr, is_name_cacheable: false }, self.locate(ino)?))
+        Ok((Entry { inode: ino, attr, is_name_cacheable: false, is_attr_fresh: false }, self.locate(ino)?))
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {

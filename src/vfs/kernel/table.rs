@@ -60,6 +60,8 @@ pub struct Inode {
     pub reported_version: Option<u64>,
     /// What the kernel was allowed to keep although no change to it is reported.
     pub standing: Option<(u64, Access)>,
+    /// A lookup let the kernel keep its attributes for a moment, which an open must end.
+    pub has_fresh_attr: bool,
     pub held: Option<Held>,
 }
 
@@ -261,6 +263,7 @@ impl Table {
             page_cache_version: None,
             reported_version: None,
             standing: None,
+            has_fresh_attr: false,
             held: None,
         };
         Ok((ino, self.inodes.entry(ino).or_insert(inode)))

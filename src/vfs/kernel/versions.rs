@@ -26,8 +26,9 @@ impl Kernel {
         inode.page_cache_version.take_if(|cached| *cached != version);
         let (keeps_cache, was_told_otherwise) =
             (inode.page_cache_version.is_some(), inode.reported_version != Some(version));
+        let had_fresh_attr = std::mem::take(&mut inode.has_fresh_attr);
         drop(table);
-        if was_told_otherwise {
+        if was_told_otherwise || had_fresh_attr {
             self.drop_attributes(&[found.ino]);
         }
         Ok(Some(keeps_cache))
@@ -90,6 +91,11 @@ impl Kernel {
         inode.writers += 1;
         (inode.size, inode.is_size_disputed, inode.page_cache_version, inode.reported_version) =
             (None, is_taken, None, None);
+        let had_fresh_attr = std::mem::take(&mut inode.has_fresh_attr);
+        drop(table);
+        if had_fresh_attr {
+            self.drop_attributes(&[ino]);
+        }
         Ok(true)
     }
 

@@ -57,6 +57,10 @@ impl Vfs {
 
     pub fn getxattr(&self, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
         let name = name.to_str().ok_or(ErrorKind::NoAttribute)?;
+        // `ls -l` asks for these on every name, until it hears that the filesystem has none.
+        if name == "security.selinux" || name.starts_with("system.posix_acl_") {
+            return Err(ErrorKind::Unsupported.into());
+        }
         self.locate(ino)?.item.extended_attribute(name)?.ok_or_else(|| ErrorKind::NoAttribute.into())
     }
 
