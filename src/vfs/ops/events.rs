@@ -55,7 +55,7 @@ fn stand_in_attr(ino: Ino, caller: Caller) -> Attr {
 fn stand_in(is_directory: bool, caller: Caller) -> Entry {
     static NEXT: AtomicU64 = AtomicU64::new(FIRST_STAND_IN);
     let inode = NEXT.fetch_add(2, Relaxed) + u64::from(is_directory);
-    Entry { inode, attr: stand_in_attr(inode, caller), is_name_cacheable: false }
+    Entry { inode, attr: stand_in_attr(inode, caller), is_name_cacheable: false, is_attr_fresh: false }
 }
 
 /// How a file is poked, if it is one that can be.
@@ -150,7 +150,7 @@ impl Vfs {
         let real = real.zip(attr).filter(|(ino, _)| self.kernel.look_up_again(*ino));
         poke.has_stand_in.store(real.is_none(), Relaxed);
         Ok(match real {
-            Some((inode, attr)) => Entry { inode, attr, is_name_cacheable: false },
+            Some((inode, attr)) => Entry { inode, attr, is_name_cacheable: false, is_attr_fresh: false },
             None => stand_in(poke.call == PokeCall::RemoveDirectory, caller),
         })
     }
