@@ -60,7 +60,7 @@ pub(super) fn with_short_lists(read: &Value, wanted: &Value) -> Value {
             for (key, read, wanted) in read.changed_values(wanted) {
                 match (read, wanted) {
                     (Some(read), Some(wanted)) => _ = map.insert(key.clone(), with_short_lists(read, wanted)),
-                    (None, Some(wanted)) if is_empty_list(wanted) => {
+                    (None, Some(wanted)) if is_empty_list(wanted) || *wanted == Value::empty_map() => {
                         _ = map.insert(key.clone(), Value::List(List::default()))
                     }
                     _ => {}

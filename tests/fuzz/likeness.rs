@@ -76,7 +76,18 @@ pub fn as_repeated_keys(wanted: &Value, found: &Value) -> bool {
             scalar => scalar.clone(),
         }
     }
-    as_text(&simplest(wanted), &simplest(found))
+    /// An empty map in a section is a list that is yet to get its items.
+    fn with_new_lists(value: &Value, depth: usize) -> Value {
+        match value {
+            Value::Map(map) if map.is_empty() && depth > 1 => Value::List(Default::default()),
+            Value::Map(map) => {
+                Value::Map(map.iter().map(|(key, child)| (key.clone(), with_new_lists(child, depth + 1))).collect())
+            }
+            Value::List(list) => Value::List(list.iter().map(|item| with_new_lists(item, depth)).collect()),
+            scalar => scalar.clone(),
+        }
+    }
+    as_text(&simplest(&with_new_lists(wanted, 0)), &simplest(&with_new_lists(found, 0)))
 }
 
 fn same_children(wanted: &Value, found: &Value, same: fn(&Value, &Value) -> bool) -> bool {

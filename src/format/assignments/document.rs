@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::text::{Charset, DecodedText};
 use crate::format::{Bytes, Document};
 use crate::limits;
-use crate::value::{Delta, Map, Value};
+use crate::value::{Delta, List, Map, Text, Value};
 
 pub struct Assignments {
     syntax: &'static dyn Syntax,
@@ -36,6 +36,21 @@ impl Assignments {
         Ok(Self { syntax, bytes, text, outline, stored, value, warnings })
     }
 
+    /// A new directory in a section can only be meant as a repeated key.
+    fn with_new_lists(&self, section: &Value) -> Value {
+        let entry = |(key, value): (&Text, &Value)| {
+            let is_new_list = *value == Value::empty_map() && self.syntax.may_repeat(key);
+            (key.clone(), if is_new_list { Value::List(List::default()) } else { value.clone() })
+        };
+        match section {
+            Value::Map(keys) if keys.class().is_none() => Value::Map(keys.iter().map(entry).collect()),
+            Value::List(parts) if parts.class().is_none() => {
+                Value::List(parts.iter().map(|part| self.with_new_lists(part)).collect())
+            }
+            _ => section.clone(),
+        }
+    }
+
     fn unnest(&self, value: &Value) -> Result<Map> {
         match value {
             Value::Map(map) if map.class().is_none() => self.syntax.unnest(map, &self.stored),
@@ -55,6 +70,7 @@ impl Document for Assignments {
 
     fn edit(&self, delta: &Delta) -> Result<Arc<dyn Document>> {
         let (old, new) = (self.unnest(&self.value)?, self.unnest(&delta.apply(&self.value)?)?);
+        let new = new.iter().map(|(name, section)| (name.clone(), self.with_new_lists(section))).collect();
         let (text, cautions) = Editor::edit(self.syntax, &self.outline, &self.text, &old, &new)?;
         let (bytes, _) = self.text.successor(text)?;
         limits::check_size(bytes.len() as u64)?;

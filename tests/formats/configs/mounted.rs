@@ -92,6 +92,19 @@ fn a_repeated_key_is_a_list_that_can_grow_and_be_removed() {
 }
 
 #[test]
+fn a_git_remote_can_be_copied_with_its_list() {
+    let text = "[remote \"a\"]\n\tfetch = x\n\tfetch = y\n";
+    let mount = Mount::new(&[(".gitconfig", text)], &[]);
+    mount.sh(
+        "cd mnt/.gitconfig.keys; cp -r remote/a remote/b; mkdir -p url/c.d/insteadOf; echo e > url/c.d/insteadOf/+",
+    );
+    assert_eq!(
+        mount.stored(".gitconfig"),
+        format!("{text}\n{}\n[url \"c.d\"]\n\tinsteadOf = e\n", text.replace("\"a", "\"b"))
+    );
+}
+
+#[test]
 fn as_names_the_format_of_any_file() {
     let files = [("unit", "[U]\nk=a # b\n"), ("sub/x.ini", "k = a;b\n"), ("y.json", "{k: 1}\n")];
     let mount = Mount::new(&files, &["--as", "unit=systemd", "--as", "sub/*.ini=php-ini", "-o", "as=y.json=json5"]);

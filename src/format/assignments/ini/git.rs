@@ -179,11 +179,15 @@ impl Syntax for Git {
             };
             let entries = content.iter().map(|(key, value)| (key.clone(), value.clone()));
             let (subsections, keys): (Vec<_>, Vec<_>) = entries.partition(|(_, value)| matches!(value, Value::Map(_)));
-            if subsections.is_empty() || !keys.is_empty() || stored.contains_key(section) {
+            let full_name = |name: &str| format!("{section}.{}", unquoted(name).unwrap_or(name));
+            // The empty header that `mkdir` made gives way to the first subsection.
+            let is_as_stored = stored.contains_key(section)
+                && subsections.iter().all(|(name, _)| stored.contains_key(&full_name(name)));
+            if subsections.is_empty() || !keys.is_empty() || is_as_stored {
                 sections.insert(section.clone(), Value::Map(Map::from_iter(keys).with_class(content.class().cloned())));
             }
             for (name, keys) in subsections {
-                if sections.insert(format!("{section}.{}", unquoted(&name).unwrap_or(&name)), keys).is_some() {
+                if sections.insert(full_name(&name), keys).is_some() {
                     return Err(Error::invalid("this subsection exists, with or without quotes")
                         .under(name)
                         .under(section));
