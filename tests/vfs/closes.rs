@@ -52,6 +52,10 @@ fn and_a_process_that_starts_during_the_search() {
 fn a_process_that_hides_its_descriptors_counts_only_if_it_can_be_an_heir() {
     let saves = [10, 1, 3].map(|parent| close_saves(|world| newcomer(world, parent, Holding::Unknown)));
     assert_eq!(saves, [false, false, true]);
+    assert!(close_saves(|world| {
+        newcomer(world, 1, Holding::Unknown);
+        world.program.extend([(1, "init"), (20, "init")]);
+    }));
 }
 
 #[test]

@@ -17,6 +17,7 @@ pub struct World {
     pub latecomers: Vec<u32>,
     pub is_list_hidden: bool,
     pub in_exec: Vec<u32>,
+    pub program: HashMap<u32, &'static str>,
 }
 
 #[derive(Default)]
@@ -55,8 +56,8 @@ impl Processes for Script {
         std::iter::successors(Some(pid).filter(|pid| *pid != 0), |pid| world.parent.get(pid).copied()).collect()
     }
 
-    fn program(&self, _: u32) -> String {
-        "program".into()
+    fn program(&self, pid: u32) -> String {
+        self.0.lock().unwrap().program.get(&pid).map_or(format!("program {pid}"), |name| name.to_string())
     }
 
     fn groups(&self, _: u32) -> Vec<u32> {

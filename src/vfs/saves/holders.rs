@@ -172,9 +172,16 @@ impl Holders {
     fn may_have_inherited(&self, pid: u32, newcomers: &[u32]) -> bool {
         let (lineage, openers) = (self.processes().lineage(pid), self.opener.lineage());
         match lineage.iter().position(|process| !newcomers.contains(process)) {
+            // It has ended since we looked at it.
+            _ if lineage.is_empty() && self.processes().holding(pid, self.inode) == Holding::Ended => false,
             _ if lineage.is_empty() || openers.is_empty() => true,
             Some(0) => lineage[0] == openers[0],
-            Some(older) => openers.contains(&lineage[older]),
+            Some(older) if lineage[older] == openers[0] => true,
+            // A child that has its parent's name is that one's own fork, and no orphan.
+            Some(older) => {
+                let [child, parent] = [older - 1, older].map(|index| self.processes().program(lineage[index]));
+                openers.contains(&lineage[older]) && (child != parent || child.is_empty())
+            }
             // The line ends at a parent that is hidden from us.
             None => true,
         }
