@@ -12,6 +12,7 @@ mod both_stores;
 mod clients;
 mod consume;
 mod folder;
+#[path = "loggers/holes.rs"]
 mod holes;
 mod large;
 mod mounted;
@@ -19,8 +20,11 @@ mod nats;
 mod permissions;
 mod reports;
 mod rotation;
+#[path = "loggers/rotators.rs"]
 mod rotators;
+#[path = "loggers/schemes.rs"]
 mod schemes;
 mod soak;
+#[path = "loggers/through.rs"]
 mod through;
 mod views;
