@@ -95,3 +95,31 @@ fn python_filelock_serialises_writers() {
     mount.sh(&format!("{add} & {add}; wait $!"));
     assert_eq!(mount.stored("app.yaml"), APP.replace('0', "40"));
 }
+
+#[test]
+fn the_holder_of_a_lock_can_make_the_hash_and_change_it() {
+    let mount = Mount::new(&[], &["--lock-timeout", "2s"]);
+    mount.sh(&format!(
+        r#"cd mnt; flock new.perldata.lock sh -ec 'echo "\$data = {{n => 1}};" > new.perldata.tmp
+           mv new.perldata.tmp new.perldata; /bin/echo 2 > new/n; rm new.perldata.lock'; {PERSISTENT} new.perldata 2"#
+    ));
+    assert_eq!(mount.sh("ls store; cat mnt/new/n mnt/.persistfs/errors"), "new.perldata\n4\n");
+}
+
+#[test]
+fn a_change_to_a_directory_gets_its_turn_between_holders() {
+    let mount = Mount::new(&[("app.yaml", APP)], &["--lock-timeout", "20s"]);
+    mount.sh(
+        r#"add() { until [ -e done ]; do flock mnt/app.json.lock sh -ec '/bin/echo 1 > mnt/app/k$$; rm mnt/app/k$$'; done; }
+           add & a=$!; add & b=$!; add & c=$!; trap 'touch done' EXIT
+           for _ in {1..8}; do mkdir mnt/app/d; rmdir mnt/app/d; done; touch done; wait $a; wait $b; wait $c"#,
+    );
+    assert_eq!(mount.sh("sync mnt/app; cat store/app.yaml mnt/.persistfs/errors"), APP);
+}
+
+#[test]
+fn the_holder_of_a_config_files_lock_can_change_its_keys() {
+    let mount = Mount::new(&[(".env", "A=1\n")], &["--commit", "close", "--lock-timeout", "2s"]);
+    mount.sh("flock -o mnt/.env.lock sh -ec 'echo 2 | tee mnt/.env.keys/A; ! flock -n store/.env.lock true'");
+    assert_eq!(mount.stored(".env") + &mount.errors(), "A=2\n");
+}

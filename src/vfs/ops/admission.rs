@@ -28,13 +28,17 @@ impl Vfs {
         let mut files: Vec<PathBuf> = files.into_iter().collect();
         files.sort();
         files.dedup();
+        files.iter().for_each(|file| self.saves.admissions.expect(file, caller));
         let is_locked = |file: &&PathBuf| match stops_other_hashes {
             true => self.is_locked_against(file, caller),
             false => self.saves.admissions.keeps_out(file, caller),
         };
         let (is_late, patience) = (self.parking.leave(caller.pid), self.context.options.settings.lock_timeout);
         match (files.iter().find(is_locked), is_late) {
-            (Some(file), Some(true)) => return Err(held_too_long(file)),
+            (Some(file), Some(true)) => {
+                self.saves.admissions.withdraw(caller);
+                return Err(held_too_long(file));
+            }
             (Some(file), None) if !patience.is_zero() && self.kernel.retries.may_retry(caller.pid) => {
                 self.parking.park(caller.pid, directory.ino, file.clone(), patience);
                 self.kernel.distrust(directory.ino);

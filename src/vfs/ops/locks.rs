@@ -1,7 +1,7 @@
 //! Taking and giving up locks. What a holder wrote takes effect before the next gets the lock, and the
 //! next then reads it, although it opened the file earlier.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -10,19 +10,32 @@ use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
 use crate::vfs::handles::{Handle, Source};
 use crate::vfs::locks::{Lock, LockMode, Target};
-use crate::vfs::tree::kinds::LockFile;
-use crate::vfs::tree::{LockSubject, SharedItem};
+use crate::vfs::tree::kinds::{Folder, LocalFile, LockFile};
+use crate::vfs::tree::{LockSubject, Node, SharedItem, split_file_name};
 
 /// How long a locker waits for other readers of its old version to leave or to ask for a lock too.
 const SHARED_READERS_WAIT: Duration = Duration::from_secs(2);
 
+/// The file that an ordinary `FILE.lock` guards, if it has a `FILE.keys` or may yet become a hash.
+fn file_guarded_by(node: &Node) -> Option<PathBuf> {
+    let (item, parent) = (node.item(), node.parent()?.item());
+    let path = item.stored_path().filter(|_| item.is::<LocalFile>() && item.lock_subject().is_none())?;
+    let name = path.file_name()?.to_str()?.strip_suffix(".lock")?;
+    let has_keys = |folder: &Folder| folder.has_keys_directory(format!("{name}.keys").as_ref());
+    let folder = parent.as_kind::<Folder>().filter(|folder| !folder.is_verbatim())?;
+    (split_file_name(name).is_some() || has_keys(folder)).then(|| path.with_file_name(name))
+}
+
 impl Vfs {
-    fn lock_target<'a>(&self, handle: &'a Handle) -> Result<&'a Target> {
+    fn lock_target<'a>(&self, handle: &'a Handle, lock: &Lock) -> Result<&'a Target> {
         if let Some(target) = handle.lock_target.get() {
             return Ok(target);
         }
-        let target = match &handle.source {
-            Source::Stream(stream) => Target::of(&handle.node, stream.lock().real_file()),
+        // A commit takes an `flock` too, and would wait for its own writer's.
+        let guarded = lock.is_flock.then(|| file_guarded_by(&handle.node)).flatten();
+        let target = match (&handle.source, guarded) {
+            (_, Some(file)) => Ok(Target::Subject(LockSubject::BackingFile(file))),
+            (Source::Stream(stream), _) => Target::of(&handle.node, stream.lock().real_file()),
             _ => Target::of(&handle.node, None),
         }?;
         Ok(handle.lock_target.get_or_init(|| target))
@@ -31,12 +44,12 @@ impl Vfs {
     /// Gives a lock that is in the way of this one, if there is any.
     pub fn test_lock(&self, number: u64, lock: Lock, caller: Caller) -> Result<Option<Lock>> {
         let handle = self.handles.get(number)?;
-        self.locks.conflict(self.lock_target(&handle)?, &lock, caller)
+        self.locks.conflict(self.lock_target(&handle, &lock)?, &lock, caller)
     }
 
     pub fn set_lock(&self, number: u64, mut lock: Lock, waits: bool, caller: Caller) -> Result<()> {
         let handle = self.handles.get(number)?;
-        let target = self.lock_target(&handle)?;
+        let target = self.lock_target(&handle, &lock)?;
         self.locks.wait_for_namesake(target, lock.owner);
         let (had, is_hash_lock) = (self.locks.mode_of(target, lock.owner), target.backing_file().is_some());
         if is_hash_lock {
@@ -154,7 +167,8 @@ impl Vfs {
         );
         if let Some(holder) = self.saves.admissions.sole_holder(&file, caller) {
             self.commit_for_next_holder(&file, self.saves.admissions.has_changed(&file, holder))?;
-            if self.context.is_local() && self.locks.has_hold(holder) {
+            // An ordinary file of that very name is about to be unlinked as such.
+            if self.context.is_local() && self.locks.has_hold(holder) && !(is_stores && lock_file.is_none()) {
                 store.remove_lock(&file)?;
                 self.locks.drop_hold(holder);
             }

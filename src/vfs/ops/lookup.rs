@@ -169,7 +169,11 @@ impl Vfs {
     }
 
     fn directory_attr(&self, found: &Found, caller: Caller) -> Result<Attr> {
-        self.parking.wait(caller.pid, found.ino, |file| self.is_locked_against(file, caller))?;
+        let waited = self.parking.wait(caller.pid, found.ino, |file| {
+            self.saves.admissions.expect(file, caller);
+            self.is_locked_against(file, caller)
+        });
+        waited.inspect_err(|_| self.saves.admissions.withdraw(caller))?;
         let now = |directory: &Node, name: &OsStr| self.editors.resolve(directory, name).ok().flatten();
         let has_true_names = self.kernel.drop_stale_names(found, |name| Some(now(&found.node, name)?.is_directory()));
         let attributes =

@@ -18,6 +18,9 @@ const LOOK_AGAIN: Duration = Duration::from_millis(10);
 /// How long one attempt to become a holder waits for changes under way.
 const DRAIN_TIME: Duration = Duration::from_millis(500);
 
+/// How long a change that was announced keeps new holders out, should it never come.
+const EXPECTED_TIME: Duration = Duration::from_secs(2);
+
 pub type HolderId = u64;
 
 pub struct Admissions {
@@ -33,6 +36,16 @@ struct Gate {
     waiting: usize,
     /// The programs that are about to become holders, and for which new changes wait already.
     entering: usize,
+    /// Those of them that are asking the store.
+    taking: usize,
+    /// The threads whose changes wait elsewhere, each with when it last said so.
+    expected: Vec<(u32, Instant)>,
+}
+
+impl Gate {
+    fn has_changes(&self) -> bool {
+        self.changing + self.waiting > 0 || self.expected.iter().any(|(_, since)| since.elapsed() < EXPECTED_TIME)
+    }
 }
 
 struct Holder {
@@ -68,7 +81,7 @@ impl Admissions {
         let mut gates = self.gates.lock();
         let gate = gates.entry_ref(file).or_default();
         let outcome = change(gate);
-        if gate.holders.is_empty() && gate.changing + gate.waiting + gate.entering == 0 {
+        if gate.holders.is_empty() && gate.entering == 0 && !gate.has_changes() {
             gates.remove(file);
         }
         self.moved.notify_all();
@@ -88,6 +101,22 @@ impl Admissions {
         })
     }
 
+    /// Gives the next turn to a change that must not wait in `admit`. Nobody becomes the holder from
+    /// here until it is admitted, so what `keeps_out` then says stays true.
+    pub fn expect(&self, file: &Path, caller: Caller) {
+        self.update(file, |gate| {
+            gate.expected.retain(|(pid, since)| *pid != caller.pid && since.elapsed() < EXPECTED_TIME);
+            gate.expected.push((caller.pid, Instant::now()));
+        });
+        self.moved.wait_while(&mut self.gates.lock(), |gates| gates.get(file).is_some_and(|gate| gate.taking > 0));
+    }
+
+    /// The change that was expected of `caller` has given up.
+    pub fn withdraw(&self, caller: Caller) {
+        self.gates.lock().values_mut().for_each(|gate| gate.expected.retain(|(pid, _)| *pid != caller.pid));
+        self.moved.notify_all();
+    }
+
     /// Waits until a change on behalf of any of `callers` may go on, and calls `on_wait` if it has to.
     pub fn admit(&self, file: Option<PathBuf>, callers: &[Caller], on_wait: impl Fn()) -> Result<Admission<'_>> {
         let Some(file) = file else { return Ok(Admission(None)) };
@@ -101,7 +130,9 @@ impl Admissions {
                 continue;
             }
             let kin = || callers.iter().zip(lineages.iter().flatten());
-            let is_open = gate.holders.is_empty() && (gate.entering == 0 || is_waiting);
+            let expected = gate.expected.iter().position(|(pid, _)| *pid == callers[0].pid);
+            let goes_first = is_waiting || (expected.is_some() && gate.taking == 0);
+            let is_open = gate.holders.is_empty() && (gate.entering == 0 || goes_first);
             let own = gate
                 .holders
                 .iter_mut()
@@ -109,6 +140,7 @@ impl Admissions {
             if own.map(|holder| holder.has_changed = true).is_some() || is_open {
                 gate.waiting -= usize::from(is_waiting);
                 gate.changing += 1;
+                expected.map(|index| gate.expected.swap_remove(index));
                 return Ok(Admission(Some((self, file))));
             }
             let is_held = !gate.holders.is_empty();
@@ -120,6 +152,7 @@ impl Admissions {
             let go_on = || if is_late { Err(held_too_long(&file)) } else { check_interrupted() };
             if let Err(error) = MutexGuard::unlocked(&mut gates, go_on) {
                 drop(gates);
+                self.withdraw(callers[0]);
                 self.update(&file, |gate| gate.waiting -= usize::from(is_waiting));
                 return Err(error);
             }
@@ -141,12 +174,17 @@ impl Admissions {
         let holder = Holder { id, uid: callers[0].uid, founders, members: Vec::new(), has_changed: false };
         self.update(file, |gate| gate.entering += 1);
         let is_busy = |gates: &mut HashMap<PathBuf, Gate>| {
-            gates.get(file).is_some_and(|gate| gate.holders.is_empty() && gate.changing + gate.waiting > 0)
+            gates.get(file).is_some_and(|gate| gate.holders.is_empty() && gate.has_changes())
         };
-        let is_drained = !self.moved.wait_while_for(&mut self.gates.lock(), is_busy, DRAIN_TIME).timed_out();
+        let mut gates = self.gates.lock();
+        self.moved.wait_while_for(&mut gates, is_busy, DRAIN_TIME);
+        let is_drained = !is_busy(&mut gates);
+        gates.entry_ref(file).or_default().taking += usize::from(is_drained);
+        drop(gates);
         let taken = if is_drained { take() } else { Ok(None) };
         self.update(file, |gate| {
             gate.entering -= 1;
+            gate.taking -= usize::from(is_drained);
             gate.holders.extend(matches!(taken, Ok(Some(_))).then_some(holder));
         });
         taken
