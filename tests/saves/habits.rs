@@ -55,6 +55,14 @@ fn git_checks_keys_out_byte_for_byte() {
         assert_eq!(mount.stored("home.yaml"), ADDRESS, "{damage}");
     }
     assert_eq!(mount.sh("ls -U mnt/home | xargs"), "street zip floors size last\n");
+    for damage in ["rm -r size", "rm -r floors", "rm -r *"] {
+        mount.sh(&format!("{git}; {damage}; git checkout -q .; sync ."));
+        assert_eq!(mount.stored("home.yaml"), ADDRESS, "{damage}");
+    }
+    assert_eq!(
+        mount.sh("cd mnt/home; rm -r floors; mkdir floors; echo 1 > floors/0; jq -c . floors.json"),
+        "{\"0\":1}\n"
+    );
 }
 
 #[test]

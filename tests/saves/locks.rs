@@ -115,3 +115,29 @@ fn sqlite_can_be_used_from_both_sides() {
         assert_eq!(said, "ok\n60\nok\n60\n", "{journal}");
     }
 }
+
+#[test]
+fn a_lock_shows_what_another_has_saved_since_both_made_the_file() {
+    let mount = Mount::new(&COUNTER, &[]);
+    mount.sh(&python(
+        r#"
+    for name in "mnt/c/new", "mnt/new.json":
+        make = lambda: os.fdopen(os.open(name, os.O_RDWR | os.O_CREAT), "r+")
+        early = [make(), make(), make()]
+        for count, file in enumerate(early):
+            fcntl.flock(file, fcntl.LOCK_EX)
+            assert json.loads(file.read() or "[0]") == [count], name
+            if count:
+                assert subprocess.run(["flock", "-n", name, "true"]).returncode == 1, name
+            file.seek(0); file.truncate(); file.write(f"[{count + 1}]"); file.close()
+        assert json.load(open(name)) == [3]"#,
+    ));
+}
+
+#[test]
+fn an_open_that_only_empties_or_makes_a_key_does_not_undo_a_later_save() {
+    let mount = Mount::new(&COUNTER, &[]);
+    mount.sh("(flock 9; echo 5 > mnt/c/n) 9> mnt/c/n; exec 3<> mnt/c/new; echo 6 > mnt/c/new; exec 3>&-");
+    assert_eq!(mount.sh("sync mnt/c; cat store/c.yaml"), "n: 5 # counted\nnew: 6\n");
+    assert_eq!(mount.sh("exec 3> mnt/c/n; echo 7 > mnt/c/n; echo 8 >&3; exec 3>&-; cat mnt/c/n"), "8\n");
+}

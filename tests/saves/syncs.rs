@@ -94,3 +94,16 @@ fn a_patch_in_place_keeps_the_rest() {
     mount.sh("printf c | dd of=mnt/app/b conv=notrunc,fsync status=none; printf z | dd of=mnt/app.yaml conv=notrunc status=none");
     assert_eq!(mount.stored("app.yaml"), "z: 1\nb: cord\n");
 }
+
+#[test]
+fn the_old_tail_may_be_the_writers_own_unsaved_text() {
+    let mount = Mount::new(&[("app.yaml", "a: 1\n")], &[]);
+    mount.sh(&python(
+        r#"
+    with open("mnt/app.yaml", "w") as own:
+        own.write("a: 2\nb: 2\n"); own.seek(0); own.write("a: 3\n"); own.flush(); os.fsync(own.fileno())
+        assert "b" not in open("store/app.yaml").read()
+        own.truncate()"#,
+    ));
+    assert_eq!(mount.stored("app.yaml"), "a: 3\n");
+}

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::hash::EarlierText;
-use crate::value::{KeyPath, Value};
+use crate::value::{KeyPath, List, Step, Value};
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::kinds::HashDirectory;
-use crate::vfs::tree::{Item, Predecessor, SharedItem};
+use crate::vfs::tree::{Item, Place, Predecessor, SharedItem};
 
 /// `O_EXCL` is how tools put a file back, as after `rm` and then `git checkout`.
 const EXCLUSIVE_TIME: Duration = Duration::from_secs(30);
@@ -30,6 +30,8 @@ struct Removals {
     /// The backing file before the first removal, and before the latest.
     texts: Vec<EarlierText>,
     keys: HashMap<KeyPath, Removal>,
+    /// What the directories were that have been made anew as plain maps.
+    remade: HashMap<KeyPath, Value>,
     latest: Instant,
     /// When somebody last listed a directory of the hash or read a view.
     last_look: Option<Instant>,
@@ -39,6 +41,12 @@ struct Removal {
     value: Value,
     pid: u32,
     time: Instant,
+}
+
+impl Removals {
+    fn is_at_once(&self, removed: Instant) -> bool {
+        removed.elapsed() < PLAIN_TIME && self.last_look.is_none_or(|look| look < removed)
+    }
 }
 
 impl Replacements {
@@ -56,11 +64,18 @@ impl Replacements {
             value = Value::string("").with_tag(value.tag());
         }
         let (mut hashes, time) = (self.0.lock(), Instant::now());
-        let fresh = || Removals { texts: Vec::new(), keys: HashMap::new(), latest: time, last_look: None };
+        let fresh = || Removals {
+            texts: Vec::new(),
+            keys: HashMap::new(),
+            remade: HashMap::new(),
+            latest: time,
+            last_look: None,
+        };
         let removals = hashes.entry(place.hash.id()).or_insert_with(fresh);
         removals.texts.truncate(1);
         removals.texts.push(text);
         removals.latest = time;
+        removals.remade.remove(&place.path);
         if removals.keys.len() < MAX_KEYS {
             removals.keys.insert(place.path.clone(), Removal { value, pid: caller.pid, time });
         }
@@ -75,7 +90,7 @@ impl Replacements {
         }
     }
 
-    /// What a file or directory that is being made under this name replaces. `flags` are those of `open`.
+    /// What a file that is being made under this name replaces. `flags` are those of `open`.
     pub fn predecessor(&self, directory: &SharedItem, name: &OsStr, flags: i32, caller: Caller) -> Option<Predecessor> {
         let directory = directory
             .as_kind::<HashDirectory>()
@@ -85,9 +100,36 @@ impl Replacements {
         let removals = hashes.get_mut(&place.hash.id())?;
         let Removal { value, pid, time } = removals.keys.remove(&place.path)?;
         let is_exclusive = flags & libc::O_EXCL != 0 && time.elapsed() < EXCLUSIVE_TIME;
-        let is_at_once = time.elapsed() < PLAIN_TIME && removals.last_look.is_none_or(|look| look < time);
+        let is_at_once = removals.is_at_once(time);
         let is_for_same_text = !is_exclusive && pid != caller.pid;
         (is_exclusive || is_at_once).then(|| Predecessor { value, texts: removals.texts.clone(), is_for_same_text })
+    }
+
+    /// What a directory that is being made replaces. `mkdir` does not say whether the old one is meant, so
+    /// another process gets a plain map in its place, until `earlier_parent` finds that it was.
+    pub fn earlier_directory(&self, directory: &SharedItem, name: &OsStr, caller: Caller) -> Option<Predecessor> {
+        let directory = directory.as_kind::<HashDirectory>()?;
+        let place = directory.new_place(name).ok()?;
+        let mut hashes = self.0.lock();
+        let removals = hashes.get_mut(&place.hash.id())?;
+        let Removal { mut value, pid, time } =
+            removals.keys.remove(&place.path).filter(|old| old.value.is_container())?;
+        if pid != caller.pid || !removals.is_at_once(time) {
+            removals.remade.insert(place.path, std::mem::replace(&mut value, Value::empty_map()));
+        }
+        Some(Predecessor { value, texts: removals.texts.clone(), is_for_same_text: false })
+    }
+
+    /// What a directory that was made anew used to be, if `name` was removed from it.
+    pub fn earlier_parent(&self, directory: &Place, name: &OsStr) -> Option<Value> {
+        let (name, mut hashes) = (name.to_str()?, self.0.lock());
+        let removals = hashes.get_mut(&directory.hash.id())?;
+        let earlier = removals.remade.remove(&directory.path)?;
+        let step = match &earlier {
+            Value::Map(map) => Step::Key(directory.context.long_names.key_of(name, map)),
+            _ => Step::Item(List::parse_number(name)?),
+        };
+        removals.keys.contains_key(&directory.child(step).path).then_some(earlier)
     }
 
     pub fn sweep(&self) {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::Content;
 use crate::store::Access;
+use crate::value::Value;
 use crate::vfs::Vfs;
 use crate::vfs::caller::{Caller, Credentials, READ, WRITE};
 use crate::vfs::editors::Scratch;
@@ -74,6 +75,10 @@ impl Vfs {
             Credentials::of(caller).check_open(flags, item.attributes(caller)?.access)?;
             return self.open_made(Wanted { flags: flags & !libc::O_CREAT, ..wanted }, item, None);
         }
+        if flags & libc::O_EXCL != 0 {
+            let admit = || self.saves.admissions.admit(directory.item.backing_file(), &[caller], || {});
+            self.restore_directory(directory, name, admit)?;
+        }
         if let Some(scratch) = self.editors.create(&directory.node, name, access, flags, caller)? {
             return self.open_made(Wanted { flags: flags | libc::O_CREAT, ..wanted }, scratch, None);
         }
@@ -95,6 +100,17 @@ impl Vfs {
             // It has come since we looked.
             None => Err(ErrorKind::Stale.into()),
         }
+    }
+
+    /// A directory that was removed and made anew gets its type back with the first of its old entries.
+    fn restore_directory<T>(&self, directory: &Found, name: &OsStr, admit: impl FnOnce() -> Result<T>) -> Result<()> {
+        let Some(place) = directory.item.place() else { return Ok(()) };
+        let Some(earlier) = self.editors.replacements.earlier_parent(place, name) else { return Ok(()) };
+        let _admission = admit()?;
+        place.change(|now| {
+            let now = now.ok_or(ErrorKind::NotFound)?;
+            Ok(if *now == Value::empty_map() { &earlier } else { now }.clone())
+        })
     }
 
     /// Opens a file that exists.
@@ -142,8 +158,8 @@ impl Vfs {
             let (entry, found) = self.kernel.enter_new(directory, name, item, &attributes)?;
             return Ok((entry, self.add_unshared(&found, Content::default(), caller)));
         }
-        let is_for_appending = flags & libc::O_APPEND != 0 && flags & libc::O_TRUNC == 0 && !was_hidden;
-        let (mut text, destination) = (Text::of_new_file(item.codec(), is_for_appending), item.clone().destination()?);
+        let is_emptied = flags & libc::O_TRUNC != 0 || was_hidden;
+        let (mut text, destination) = (Text::of_new_file(item.codec(), is_emptied), item.clone().destination()?);
         text.labels = labels;
         let (entry, found) = self.kernel.enter_new(directory, name, item, &attributes)?;
         self.kernel.add_writer(found.ino, true)?;
@@ -171,11 +187,11 @@ impl Vfs {
     pub fn mkdir(&self, parent: Ino, name: &OsStr, mode: u32, caller: Caller) -> Result<Entry> {
         let made = self.make(parent, name, caller, |directory| {
             let _admissions = self.admit(directory, directory.item.backing_file(), false, caller)?;
-            let predecessor = self.editors.replacements.predecessor(&directory.item, name, 0, caller);
+            self.restore_directory(directory, name, || Ok(()))?;
             let new = NewDirectory {
                 access: access_of(caller, mode & 0o7777),
                 replaces_file: self.editors.uncover(&directory.node, name),
-                predecessor: predecessor.filter(|predecessor| !predecessor.is_for_same_text),
+                predecessor: self.editors.replacements.earlier_directory(&directory.item, name, caller),
             };
             directory.item.make_directory(name, &new)
         });

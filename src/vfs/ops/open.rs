@@ -203,7 +203,7 @@ impl Opening<'_> {
                 None => {
                     let access =
                         vfs.kernel.last_attr(found).filter(|_| found.is_private).ok_or(ErrorKind::NotFound)?.access;
-                    (Text::of_new_file(item.codec(), flags & libc::O_APPEND != 0 && !is_emptied), access)
+                    (Text::of_new_file(item.codec(), is_emptied), access)
                 }
             },
         };

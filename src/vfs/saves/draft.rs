@@ -32,6 +32,8 @@ pub struct Draft {
     pub(super) is_in_doubt: AtomicBool,
     /// Its save waits for a program that holds the hash's lock through the mount.
     pub(super) is_queued: AtomicBool,
+    /// Another writer's save has taken effect since this one last changed its text.
+    pub(super) is_overtaken: AtomicBool,
     has_left_inode: AtomicBool,
 }
 
@@ -116,6 +118,7 @@ impl Draft {
             handles: AtomicUsize::new(1),
             is_in_doubt: AtomicBool::new(false),
             is_queued: AtomicBool::new(false),
+            is_overtaken: AtomicBool::new(false),
             has_left_inode: AtomicBool::new(false),
         }
     }

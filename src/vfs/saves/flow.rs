@@ -221,6 +221,7 @@ impl Saves {
         let (mut next, action) = draft.stage().after(event);
         if matches!(event, Event::Changed | Event::Emptied) && next != Stage::Abandoned {
             work.failure = None;
+            draft.is_overtaken.store(false, SeqCst);
             self.drafts.set_doubt(draft, false);
         }
         let outcome = match (&work.body, action) {
@@ -281,7 +282,10 @@ impl Saves {
     /// Makes the whole text take effect at whatever the draft's name now stands for.
     fn save(&self, draft: &Draft, work: &mut Work, caller: Caller) -> Result<()> {
         debug_assert!(draft.stage() != Stage::Abandoned, "a killed writer changes nothing");
-        if draft.node.is_unlinked() || self.pass_to_other_writer(draft) {
+        // The file was emptied before that other save, as in `(flock 9; echo 1 > k) 9> k`.
+        let is_outdated = matches!(&work.body, Body::Text(text) if text.bytes().is_empty() && text.refusal().is_ok() && !text.labels.must_be_new)
+            && draft.is_overtaken.load(SeqCst);
+        if draft.node.is_unlinked() || is_outdated || self.pass_to_other_writer(draft) {
             return Ok(());
         }
         let item = work.aim(&draft.node)?;
@@ -327,6 +331,9 @@ impl Saves {
             work.aim(&draft.node)?;
         }
         work.is_unwitnessed = false;
+        for other in self.drafts.of_node(&draft.node) {
+            other.is_overtaken.store(!std::ptr::eq(&*other, draft), SeqCst);
+        }
         self.keep_replaced(draft, &item, replaced.map(|content| content.bytes), caller);
         work.sequels.drain(..).for_each(|sequel| sequel(true));
         Ok(())
@@ -367,6 +374,7 @@ impl Saves {
             Body::Text(text) => text.mark_moved(),
             Body::Stream(stream) => draft.show_stream(stream.lock().attributes().ok()),
         }
+        draft.is_overtaken.store(false, SeqCst);
         draft.node.convert(to.clone());
         work.destination = Some((to.clone(), destination));
         self.note_family(draft);
@@ -386,7 +394,8 @@ impl Saves {
         }
     }
 
-    /// After a lock was granted: a draft that has nothing unsaved starts from the present version.
+    /// After a lock was granted: a draft that has nothing unsaved starts from the present version. So does
+    /// one of a new file that somebody else has saved first.
     pub fn refresh(&self, draft: &Draft, caller: Caller) -> Result<()> {
         let work = &mut *draft.work.lock();
         let (item, is_unsaved) = (draft.node.item(), draft.has_unsaved_text());
@@ -396,7 +405,7 @@ impl Saves {
             return Ok(());
         }
         work.destination = Some((item.clone(), item.clone().destination()?));
-        if let Some(content) = item.content(caller).ok().filter(|_| !is_unsaved) {
+        if let Some(content) = item.content(caller).ok().filter(|_| !is_unsaved || text.is_only_made()) {
             let labels = std::mem::take(&mut text.labels);
             *text = Text::of(content.bytes.to_vec());
             (text.labels, work.is_size_in_step) = (labels, false);

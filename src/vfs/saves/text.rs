@@ -44,9 +44,15 @@ impl Text {
         Self { is_changed: true, check: codec.and_then(Codec::prefix_check), ..Self::default() }
     }
 
-    /// Starts a file that does not exist. Two first appends to it both count.
-    pub fn of_new_file(codec: Option<&Codec>, is_for_appending: bool) -> Self {
-        Self { appended_from: is_for_appending.then_some(0), ..Self::emptied(codec) }
+    /// Starts a file that does not exist. Unless it is also emptied, what another writer puts there
+    /// meanwhile stays, so that two first appends both count.
+    pub fn of_new_file(codec: Option<&Codec>, is_emptied: bool) -> Self {
+        Self { appended_from: (!is_emptied).then_some(0), ..Self::emptied(codec) }
+    }
+
+    /// Whether all that its writer has asked for so far is that the file should exist.
+    pub fn is_only_made(&self) -> bool {
+        self.appended_from == Some(0) && self.bytes.is_empty() && !self.labels.must_be_new
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -72,12 +78,12 @@ impl Text {
 
     /// `offset` is `None` for an append.
     pub fn write(&mut self, offset: Option<u64>, data: &[u8]) -> Result<()> {
-        let (length, was_changed) = (self.bytes.len(), self.is_changed);
+        let length = self.bytes.len();
         let start = offset.unwrap_or(length as u64);
         self.resize(start.saturating_add(data.len() as u64).max(length as u64))?;
         let start = start as usize;
         self.bytes[start..][..data.len()].copy_from_slice(data);
-        let goes_on = self.overwritten_to == Some(start) || (start == 0 && !was_changed);
+        let goes_on = self.overwritten_to == Some(start) || start == 0;
         self.overwritten_to = goes_on.then_some(start + data.len());
         self.appended_from.take_if(|_| offset.is_some());
         self.check.take_if(|_| start != length);

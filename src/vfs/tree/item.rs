@@ -123,7 +123,11 @@ pub trait Item: Any + Send + Sync {
 
     /// `None` leaves it to the open file.
     fn lock_subject(&self) -> Option<LockSubject> {
-        let of_place = |place: &Place| LockSubject::Place(place.hash.id(), place.path.clone());
+        // A whole hash goes by its file, which may have been locked before its first save.
+        let of_place = |place: &Place| match place.is_top() {
+            true => LockSubject::Path(place.hash.path()),
+            false => LockSubject::Place(place.hash.id(), place.path.clone()),
+        };
         self.place().map(of_place).or_else(|| self.stored_path().map(LockSubject::Path))
     }
 
