@@ -74,12 +74,22 @@ fn plan(vfs: &Weak<Vfs>, daemon: Caller, batches: &SyncSender<Vec<Poke>>, when_d
     while let Some(vfs) = vfs.upgrade() {
         if vfs.wait_for_changes(PATIENCE) {
             std::thread::sleep(MERGE_TIME);
+            while is_traced() {
+                std::thread::sleep(LONGEST_REST);
+            }
             let started = Instant::now();
             run(vfs.take_name_pokes(BATCH, daemon));
             run(vfs.take_inode_pokes(BATCH, daemon));
             std::thread::sleep((started.elapsed() * REST_FACTOR).min(LONGEST_REST));
         }
     }
+}
+
+/// A tracer that leaves stops our threads one by one and waits for each, which one that is in a poke
+/// would never let it finish.
+fn is_traced() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status.lines().any(|line| line.strip_prefix("TracerPid:").is_some_and(|tracer| tracer.trim() != "0"))
 }
 
 /// A copy of the mount, where we may make one, does not make `umount` find the original busy.

@@ -31,7 +31,7 @@ impl Hash {
         plan: impl Fn(&Value) -> Result<Vec<Op>> + Sync,
     ) -> Result<()> {
         let has_it = |text: &&EarlierText| text.0.value.at(path).is_some();
-        if self.present_text().as_ref().is_some_and(|text| has_it(&text)) || !earlier.iter().any(|text| has_it(&text)) {
+        if !earlier.iter().any(|text| has_it(&text)) {
             return self.edit(plan);
         }
         self.check_writable()?;
