@@ -71,11 +71,16 @@ fn every_flag_is_an_option_and_is_in_the_manual() {
             "format" => "=yaml",
             "mkdir" => "=folder",
             "schema" => "=app=rules.json",
-            "lock-timeout" | "etcd-timeout" => "=1s",
+            "as" => "=a=ini",
+            "encoding" => "=gbk",
+            "nats-replicas" => "=3",
+            "nats-max-bytes" => "=1G",
+            "lock-timeout" | "etcd-timeout" | "nats-timeout" | "nats-max-age" => "=1s",
             _ => "=600",
         };
         let option = flag.replace('-', "_");
-        sandbox.sh(&format!("mount --fake -t fuse.persistfs store mnt -o {flag}{value},{option}{value}"));
+        let needed = if flag.starts_with("nats-") { "logs=600," } else { "" };
+        sandbox.sh(&format!("mount --fake -t fuse.persistfs store mnt -o {needed}{flag}{value},{option}{value}"));
         assert_has(manual, &[&format!("`--{flag}")]);
     }
 }
