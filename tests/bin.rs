@@ -14,7 +14,7 @@ use support::values::{Kinds, random_value};
 const HEADER: &[u8] = b"\x89PFSBIN\n\x01";
 const VERSION_1: &[u8] = include_bytes!("samples/bin/version-1.bin");
 
-/// As docs/bin-format.md gives it.
+/// As docs/formats/bin-format.md gives it.
 #[derive(Encode)]
 enum Node {
     Null,

@@ -1,5 +1,5 @@
 //! `.bin`: a magic, a version and one value as bincode of a tagged enum, which holds every `Value`
-//! exactly. docs/bin-format.md gives the enum. It is encoded and decoded field by field, so that no
+//! exactly. docs/formats/bin-format.md gives the enum. It is encoded and decoded field by field, so that no
 //! second tree is built and no length is trusted before the bytes behind it are seen.
 
 use std::sync::Arc;

@@ -51,7 +51,7 @@ fn the_page_on_schemas() {
 #[test]
 fn the_pages_on_formats() {
     check_examples(include_str!("../../docs/formats.md"));
-    check_examples(include_str!("../../docs/config-files.md"));
+    check_examples(include_str!("../../docs/formats/config-files.md"));
 }
 
 #[test]
@@ -77,7 +77,9 @@ fn the_remedies() {
 #[test]
 fn every_page_is_listed_and_every_link_leads_somewhere() {
     let project = Path::new(PROJECT);
-    let files = std::fs::read_dir(project.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let list = |folder: PathBuf| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let files =
+        list(project.join("docs")).flat_map(|path| if path.is_dir() { list(path).collect() } else { vec![path] });
     let mut pages: Vec<PathBuf> = files.filter(|file| file.extension().is_some_and(|own| own == "md")).collect();
     for page in &pages {
         let link = format!("]({})", page.strip_prefix(project).unwrap().display());

@@ -89,7 +89,7 @@ fn checked_edit(document: &Arc<dyn Document>, op: &Op) -> Arc<dyn Document> {
 }
 
 /// The document that made the addition remembers the text before it. One that is opened from the
-/// new bytes does not, and must restore that text in all but the cases that docs/format-details.md names.
+/// new bytes does not, and must restore that text in all but the cases that docs/formats/format-details.md names.
 fn check_removal_undoes_addition(before: &Arc<dyn Document>, added: &Arc<dyn Document>, path: &[Step]) {
     let (old, new, removal) = (text_of(before), text_of(added), [Op::Remove(path.to_vec())]);
     assert_eq!(text_of(&edit(added, &removal)), old, "from\n{new}");

@@ -1,5 +1,5 @@
 //! `Layout` names the streams, subjects and keys of one prefix, in version 1 of the layout that
-//! docs/shared-logs.md describes.
+//! docs/cluster/shared-logs.md describes.
 
 use std::ffi::OsString;
 use std::fmt::Write;

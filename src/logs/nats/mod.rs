@@ -1,5 +1,5 @@
 //! Logs in NATS JetStream, which many mounts share. Each is a `stream`, and a `bucket` holds the
-//! positions and locks. docs/shared-logs.md gives the layout and the guarantees.
+//! positions and locks. docs/cluster/shared-logs.md gives the layout and the guarantees.
 //!
 //! Writing goes from `outbox` to `publish`. Reading goes through a `run`, whose length the `ruler`
 //! knows. Only `link` is asynchronous.

@@ -1,4 +1,4 @@
-//! `Layout` says which key holds what, in version 1 of the layout that docs/shared-hashes.md describes:
+//! `Layout` says which key holds what, in version 1 of the layout that docs/cluster/shared-hashes.md describes:
 //! a key per file, and persistfs's own records under one reserved folder.
 
 use std::ffi::OsStr;

@@ -1,7 +1,7 @@
 //! `EtcdStore` keeps each file in one key of an etcd cluster, reached through its JSON gateway.
 //! Reads come from a `Mirror` that a `Replica` keeps current. A write is a `Plan` that the
 //! `Committer` applies at most once, behind the `Fence` of its file's lock.
-//! docs/shared-hashes.md gives the layout and the guarantees.
+//! docs/cluster/shared-hashes.md gives the layout and the guarantees.
 
 mod client;
 mod commit;
