@@ -1,7 +1,6 @@
 //! `--schema`: every route to a hash is guarded, and a file that is invalid already can be repaired.
 
 use crate::site::{APP, Site, Store};
-use crate::support::corpus;
 use crate::support::mount::Mount;
 
 on_both_stores!(
@@ -174,12 +173,18 @@ fn all_schemas_that_match_apply_and_references_stay_on_this_machine() {
 
 #[test]
 fn the_public_schemas_of_package_json_and_github_workflows() {
-    let Some(schemas) = corpus("schemas", "json") else { return };
-    let rule = |glob: &str, file: &str| format!("--schema={glob}={}", schemas[0].with_file_name(file).display());
+    let cache = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("tools/schemastore.sqlite");
+    assert!(cache.exists(), "{cache:?} is missing: scripts/test installs it");
+    let schemas = tempfile::tempdir().unwrap();
+    let mut save = std::process::Command::new("python3");
+    assert!(
+        save.args(["-c", include_str!("public_schemas.py")]).arg(cache).arg(schemas.path()).status().unwrap().success()
+    );
+    let rule = |glob: &str, file: &str| format!("--schema={glob}={}", schemas.path().join(file).display());
     let workflow = "on: push\njobs:\n  test:\n    runs-on: ubuntu-latest\n    steps:\n      - run: make\n";
     let mount = Mount::new(
         &[("package.json", r#"{"name": "a", "version": "1.0.0", "prettier": {}}"#), ("workflows/ci.yml", workflow)],
-        &[&rule("package.json", "package.schema.json"), &rule("workflows/*.yml", "github-workflow.json")],
+        &[&rule("package.json", "package.json"), &rule("workflows/*.yml", "github-workflow.json")],
     );
     refuses(&mount, "/bin/echo Not A Name > mnt/package/type", &["key type: ", "\"enum\""]);
     refuses(&mount, "/bin/echo wide > mnt/package/prettier/tabWidth", &["key prettier/tabWidth: ", "integer"]);
