@@ -1,6 +1,7 @@
 //! The names of config files, and what each says about a file's format.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use crate::format::{Format, dotenv, ini, json, plist, properties, toml, xml, yaml};
 
@@ -59,27 +60,47 @@ static NAMES: &[(&str, Hint)] = &[
     ("*.conf *.cfg *.config config", Hint::Conf),
 ];
 
-fn matches(pattern: &str, folder: &str, name: &str) -> bool {
-    let (wanted_folder, pattern) = pattern.split_once('/').unwrap_or((folder, pattern));
-    wanted_folder == folder
-        && match pattern.split_once('*') {
-            Some((start, end)) => name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-            None => name == pattern,
-        }
+struct Pattern {
+    folder: Option<&'static str>,
+    start: &'static str,
+    /// `None` if there is no `*`.
+    end: Option<&'static str>,
+    hint: Hint,
+}
+
+/// Taken apart once, since a listing asks about every name.
+static PATTERNS: LazyLock<Vec<Pattern>> = LazyLock::new(|| {
+    let each =
+        |&(patterns, hint): &(&'static str, Hint)| patterns.split_whitespace().map(move |it| Pattern::new(it, hint));
+    let mut all: Vec<Pattern> = NAMES.iter().flat_map(each).collect();
+    // A file's own name says more than the folder that it is in.
+    all.sort_by_key(|pattern| pattern.start.is_empty() && pattern.end == Some(""));
+    all
+});
+
+impl Pattern {
+    fn new(text: &'static str, hint: Hint) -> Self {
+        let (folder, name) = text.split_once('/').map_or((None, text), |(folder, name)| (Some(folder), name));
+        let (start, end) = name.split_once('*').map_or((name, None), |(start, end)| (start, Some(end)));
+        Self { folder, start, end, hint }
+    }
+
+    fn matches(&self, folder: &str, name: &str) -> bool {
+        let has_name = match self.end {
+            // Most patterns fail at the last letter, which is cheaper than comparing texts.
+            Some(end) if end.bytes().last().is_some_and(|last| name.bytes().last() != Some(last)) => false,
+            Some(end) => name.strip_prefix(self.start).is_some_and(|rest| rest.ends_with(end)),
+            None => name == self.start,
+        };
+        has_name && self.folder.is_none_or(|wanted| wanted == folder)
+    }
 }
 
 /// `name` is the file's name without its layers.
 pub fn hint(path: &Path, name: &str) -> Option<Hint> {
     let folder = path.parent().and_then(Path::file_name).unwrap_or_default().to_string_lossy();
-    // A file's own name says more than the folder that it is in.
-    let find = |name: &str| {
-        let is_listed = |patterns: &str, takes_any_name: bool| {
-            let mut patterns = patterns.split_whitespace().filter(|pattern| pattern.ends_with("/*") == takes_any_name);
-            patterns.any(|pattern| matches(pattern, &folder, name))
-        };
-        [false, true].iter().find_map(|any| NAMES.iter().find(|(patterns, _)| is_listed(patterns, *any)))
-    };
+    let find = |name: &str| PATTERNS.iter().find(|pattern| pattern.matches(&folder, name));
     let name = name.to_ascii_lowercase();
     let original = || find(SAMPLE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix))?);
-    find(&name).or_else(original).map(|(_, hint)| *hint)
+    find(&name).or_else(original).map(|pattern| pattern.hint)
 }
