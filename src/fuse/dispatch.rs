@@ -76,7 +76,6 @@ impl Call<'_> {
     ) {
         let Self { dispatcher, caller, number, what, follows_releases } = self;
         let (vfs, arrivals) = (dispatcher.vfs.clone(), dispatcher.arrivals.clone());
-        let written = (what.0 == "write").then_some(what.1);
         arrivals.note(number);
         let answer = move || {
             if follows_releases || vfs.expects_release() {
@@ -87,7 +86,7 @@ impl Call<'_> {
             trace(&vfs, what, caller, outcome.as_ref().err().map(|error| error.errno()));
             send(reply, outcome);
         };
-        dispatcher.listeners.run(caller.pid, written, move || drop(catch_unwind(AssertUnwindSafe(answer))));
+        dispatcher.listeners.run(caller.pid, move || drop(catch_unwind(AssertUnwindSafe(answer))));
     }
 }
 

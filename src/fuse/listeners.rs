@@ -7,11 +7,13 @@
 //!
 //! That holds only while a core is free. If other programs want it, a thread that stays awake is made
 //! to wait its turn behind them, where a sleeping one would be woken at once. So each time that this
-//! happens, staying awake is given up for a while, and for twice as long if it happens again soon.
+//! happens, staying awake is given up for a while, and for twice as long if it happens again soon. The
+//! streak then still has one thread, which sleeps at the device.
 
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -60,10 +62,9 @@ pub struct Listeners {
     device: OnceLock<OwnedFd>,
     /// The threads that are reading the device, or are about to.
     at_device: AtomicUsize,
+    first: OnceLock<ThreadId>,
     busy: AtomicUsize,
     last_caller: AtomicU32,
-    /// The inode that the last request wrote to, or 0.
-    last_written: AtomicU64,
     streak: AtomicU64,
     rest: Mutex<Rest>,
     workers: Workers,
@@ -71,8 +72,8 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn new() -> Self {
-        let (device, busy, last_caller, last_written, streak, rest, workers) = Default::default();
-        Self { device, at_device: AtomicUsize::new(COUNT), busy, last_caller, last_written, streak, rest, workers }
+        let (device, first, busy, last_caller, streak, rest, workers) = Default::default();
+        Self { device, at_device: AtomicUsize::new(COUNT), first, busy, last_caller, streak, rest, workers }
     }
 
     pub fn attach(&self, device: OwnedFd) {
@@ -82,11 +83,9 @@ impl Listeners {
     }
 
     /// Does work that may wait. The last free thread passes it on rather than risk that.
-    pub fn run(&self, caller: u32, written: Option<u64>, work: impl FnOnce() + Send + 'static) {
-        // The kernel sends the writes to one inode one at a time, whoever makes them.
-        let is_in_turn = Some(self.last_written.swap(written.unwrap_or(0), Relaxed)) == written;
+    pub fn run(&self, caller: u32, work: impl FnOnce() + Send + 'static) {
         // Requests that the kernel sends by itself have no caller.
-        if caller != 0 && self.last_caller.swap(caller, Relaxed) != caller && !is_in_turn {
+        if caller != 0 && self.last_caller.swap(caller, Relaxed) != caller {
             self.streak.store(0, Relaxed);
         }
         self.run_quick(|| {
@@ -105,20 +104,29 @@ impl Listeners {
         let started = Instant::now();
         work();
         let now = Instant::now();
-        if now - started > NAP || !self.rest.lock().is_over(now) {
+        if now - started > NAP {
             self.streak.store(0, Relaxed);
         }
         let is_streak = self.streak.fetch_add(1, Relaxed) >= MIN_STREAK;
         match self.device.get().filter(|_| is_streak) {
             Some(device) if self.at_device.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() => {
-                let away = stay_awake(device);
-                self.rest.lock().note(away, Instant::now());
+                if self.rest.lock().is_over(now) {
+                    let away = stay_awake(device);
+                    self.rest.lock().note(away, Instant::now());
+                }
             }
             device => {
-                while device.is_some() && self.streak_outlasts_nap() {}
+                while device.is_some() && !self.is_first() && self.streak_outlasts_nap() {}
                 self.at_device.fetch_add(1, Relaxed);
             }
         }
+    }
+
+    /// The first thread never naps, so that each streak is served by the same one. The scheduler then
+    /// keeps it on its caller's core, where waking it costs least.
+    fn is_first(&self) -> bool {
+        let thread = std::thread::current().id();
+        *self.first.get_or_init(|| thread) == thread
     }
 
     fn streak_outlasts_nap(&self) -> bool {

@@ -120,7 +120,9 @@ impl Hashes {
             is_ordinary_file: AtomicBool::new(false),
             appending: Mutex::default(),
         });
-        open.insert(path.to_owned(), hash.clone());
+        let displaced = open.insert(path.to_owned(), hash.clone());
+        drop(open);
+        displaced.inspect(|displaced| displaced.notify_of_views());
         hash
     }
 
@@ -179,6 +181,7 @@ impl Hashes {
         hash.remove(may_go)?;
         let path = hash.path();
         self.open.lock().remove(&path);
+        hash.notify_of_views();
         Ok(())
     }
 
@@ -188,7 +191,9 @@ impl Hashes {
         hash.rename(to)?;
         let mut open = self.open.lock();
         open.remove(&from);
-        open.insert(to.to_owned(), hash.clone());
+        let displaced = open.insert(to.to_owned(), hash.clone());
+        drop(open);
+        displaced.iter().chain([hash]).for_each(|hash| hash.notify_of_views());
         Ok(())
     }
 

@@ -187,6 +187,9 @@ impl Hash {
         }
         drop(state);
         self.notify(&touched);
+        if touched.is_empty() && !is_first_look {
+            self.notify_of_views();
+        }
         if meta.size >= memory::LARGE_BYTES {
             memory::drop_later((replaced, old));
         }

@@ -37,4 +37,4 @@ pub use settings::{CommitMode, Settings};
 pub use state::{Cursor, Hash, Observer, Summary};
 pub use touched::Touched;
 pub use view::ViewBasis;
-pub use view_cache::Content;
+pub use view_cache::{Content, Measure};

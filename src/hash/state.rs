@@ -24,6 +24,9 @@ use crate::value::{KeyPath, Step};
 pub trait Observer: Send + Sync {
     /// Called once the change shows, and before the call that made it returns.
     fn changed(&self, hash: &Hash, touched: &[Touched]);
+
+    /// Its views may have other texts or names, although no value has changed.
+    fn views_changed(&self, _hash: &Hash) {}
 }
 
 /// What all hashes of a mount share.
@@ -178,6 +181,10 @@ impl Hash {
         if let Some(observer) = self.services.observer.get().and_then(Weak::upgrade).filter(|_| !touched.is_empty()) {
             observer.changed(self, touched);
         }
+    }
+
+    pub(super) fn notify_of_views(&self) {
+        self.services.observer.get().and_then(Weak::upgrade).inspect(|observer| observer.views_changed(self));
     }
 
     pub(super) fn warn(&self, warning: impl std::fmt::Display) {

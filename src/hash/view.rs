@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::contents::{Contents, Version};
 use super::state::{Cursor, Hash};
-use super::view_cache::Content;
+use super::view_cache::{Content, Measure};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::rounding::unrounded;
 use crate::format::{Bytes, Codec, Document, Keyring};
@@ -49,21 +49,17 @@ impl Hash {
         self.relation(path, codec) == Relation::Own
     }
 
-    /// The length of what `view` gives. It parses nothing for the file's own view, and renders any
-    /// other only once for each version of the file, even if the hash is unloaded in between.
-    pub fn view_size(&self, path: &[Step], codec: &Codec) -> Result<u64> {
+    /// Renders a view only once for each version of the file, even if the hash is unloaded in between.
+    pub fn measure_view(&self, path: &[Step], codec: &Codec) -> Result<Measure> {
         let state = self.state.lock();
-        if self.is_own_view(path, codec) && state.uncommitted() == 0 && (state.stored.is_some() || !state.is_in_use()) {
-            return Ok(state.stored.as_ref().map_or(state.meta.size, |stored| stored.bytes.len() as u64));
-        }
-        if let Some(known) = state.views.size(path, codec) {
+        if let Some(known) = state.views.measure(path, codec) {
             return Ok(known);
         }
         let is_only_measured = state.is_only_measured || !state.is_in_use();
         drop(state);
-        let size = self.view(path, codec)?.bytes.len() as u64;
-        self.state.lock().is_only_measured = is_only_measured;
-        Ok(size)
+        let measure = self.view(path, codec)?.measure();
+        self.state.lock().is_only_measured = is_only_measured && !codec.is_encrypted();
+        Ok(measure)
     }
 
     pub fn view(&self, path: &[Step], codec: &Codec) -> Result<Content> {

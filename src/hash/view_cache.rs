@@ -7,7 +7,7 @@ use crate::format::{Bytes, Codec};
 use crate::value::{KeyPath, Step};
 
 const CACHED_VIEWS: usize = 8;
-const MAX_SIZED_PLACES: usize = 1024;
+const MAX_MEASURED_PLACES: usize = 1024;
 
 /// One version of a file in the mount.
 #[derive(Clone, Default)]
@@ -17,7 +17,18 @@ pub struct Content {
     pub tag: u64,
 }
 
+/// All that `stat` needs of a `Content`.
+#[derive(Clone, Copy, Default)]
+pub struct Measure {
+    pub size: u64,
+    pub tag: u64,
+}
+
 impl Content {
+    pub fn measure(&self) -> Measure {
+        Measure { size: self.bytes.len() as u64, tag: self.tag }
+    }
+
     pub fn new(bytes: impl Into<Bytes>) -> Self {
         let bytes = bytes.into();
         Self { tag: xxhash_rust::xxh3::xxh3_64(&bytes), bytes }
@@ -29,7 +40,7 @@ pub(super) struct ViewCache {
     /// Latest first.
     texts: VecDeque<(KeyPath, Codec, Result<Content>)>,
     /// These outlast the texts and the hash's data, so that `ls -l` need not load it again.
-    sizes: HashMap<KeyPath, Vec<(Codec, u64)>>,
+    measures: HashMap<KeyPath, Vec<(Codec, Measure)>>,
 }
 
 impl ViewCache {
@@ -38,19 +49,19 @@ impl ViewCache {
         found.map(|(.., content)| content.clone())
     }
 
-    pub fn size(&self, path: &[Step], codec: &Codec) -> Option<u64> {
-        self.sizes.get(path)?.iter().find(|(own, _)| own == codec).map(|(_, size)| *size)
+    pub fn measure(&self, path: &[Step], codec: &Codec) -> Option<Measure> {
+        self.measures.get(path)?.iter().find(|(own, _)| own == codec).map(|(_, measure)| *measure)
     }
 
     pub fn insert(&mut self, path: &[Step], codec: &Codec, content: Result<Content>) {
         // Encrypting the same text again can give another length.
         if let Ok(content) = &content
             && !codec.is_encrypted()
-            && self.sizes.len() < MAX_SIZED_PLACES
+            && (self.measures.len() < MAX_MEASURED_PLACES || self.measures.contains_key(path))
         {
-            let sizes = self.sizes.entry(path.to_vec()).or_default();
-            sizes.retain(|(own, _)| own != codec);
-            sizes.push((codec.clone(), content.bytes.len() as u64));
+            let measures = self.measures.entry(path.to_vec()).or_default();
+            measures.retain(|(own, _)| own != codec);
+            measures.push((codec.clone(), content.measure()));
         }
         self.texts.truncate(CACHED_VIEWS - 1);
         self.texts.push_front((path.to_vec(), codec.clone(), content));

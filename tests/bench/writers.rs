@@ -45,7 +45,7 @@ pub fn synced_writes() {
 }
 
 pub fn log_appends() {
-    const LINES: usize = 32_000;
+    const LINES: usize = 16_000;
     let mount = persistfs(&[("events.log", "")], &[]);
     let log = mount.mnt.join("events.log");
     for (kind, how) in [("append", "an open log"), ("reopen", "a log, opened for each line")] {

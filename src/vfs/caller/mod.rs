@@ -2,6 +2,7 @@
 //! answers from `/proc`, and tests answer from a script.
 
 mod credentials;
+mod last_closer;
 mod proc;
 mod processes;
 

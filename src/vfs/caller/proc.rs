@@ -4,7 +4,7 @@
 //! through bind mounts. All inodes of a name show the same `st_ino`, so each carries its own number
 //! in the nanoseconds of its access time, a field that has no other use on a `noatime` mount.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RawDir, StatxFlags};
 use rustix::io::Errno;
 
+use super::last_closer::LastCloser;
 use super::processes::{Caller, Fate, Holding, Moment, Processes};
 
 const PF_EXITING: u64 = 0x4;
@@ -41,6 +42,7 @@ pub struct Proc {
     is_ours: bool,
     last_pid: Option<File>,
     device: OnceLock<(u32, u32)>,
+    last_closer: LastCloser,
 }
 
 /// These files are small and come whole with the first read.
@@ -77,6 +79,7 @@ impl Proc {
             is_ours: std::fs::read_link("/proc/self").is_ok_and(|link| link == Path::new(&own)),
             last_pid: File::open("/proc/sys/kernel/ns_last_pid").ok(),
             device: OnceLock::new(),
+            last_closer: LastCloser::default(),
         }))
     }
 
@@ -124,13 +127,16 @@ impl Proc {
         Some(pids)
     }
 
+    fn is_on(&self, table: &OwnedFd, descriptor: &CStr, inode: u64) -> rustix::io::Result<Option<bool>> {
+        let file = rustix::fs::statx(table, descriptor, AtFlags::STATX_DONT_SYNC, StatxFlags::ATIME)?;
+        let is_marked = file.stx_atime.tv_nsec == Self::mark_of(inode);
+        Ok(self.device.get().map(|device| *device == (file.stx_dev_major, file.stx_dev_minor) && is_marked))
+    }
+
     /// `None` if the descriptor cannot be inspected.
     fn leads_to(&self, table: &OwnedFd, descriptor: &CStr, inode: u64) -> Option<bool> {
-        match rustix::fs::statx(table, descriptor, AtFlags::STATX_DONT_SYNC, StatxFlags::ATIME) {
-            Ok(file) => Some(
-                *self.device.get()? == (file.stx_dev_major, file.stx_dev_minor)
-                    && file.stx_atime.tv_nsec == Self::mark_of(inode),
-            ),
+        match self.is_on(table, descriptor, inode) {
+            Ok(is_on) => is_on,
             // With a link that can be read, it was some other filesystem that refused.
             Err(_) => matches!(rustix::fs::readlinkat(table, descriptor, Vec::new()), Ok(_) | Err(Errno::NOENT))
                 .then_some(false),
@@ -139,22 +145,33 @@ impl Proc {
 
     /// `None` if not every descriptor could be inspected. `UntilExec` is any that an exec would close.
     fn search(&self, pid: u32, inode: u64) -> Option<Holding> {
+        if self.last_closer.has_only(pid, |table, descriptor| self.is_on(table, descriptor, inode) == Ok(Some(false))) {
+            return Some(Holding::No);
+        }
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let table = &rustix::fs::open(format!("/proc/{pid}/fd"), flags, Mode::empty()).ok()?;
+        let (table, mut names) = (rustix::fs::open(format!("/proc/{pid}/fd"), flags, Mode::empty()).ok()?, Vec::new());
+        let holding = self.search_table(pid, &table, inode, &mut names)?;
+        if holding == Holding::No {
+            self.last_closer.keep(pid, table, names);
+        }
+        Some(holding)
+    }
+
+    fn search_table(&self, pid: u32, table: &OwnedFd, inode: u64, names: &mut Vec<CString>) -> Option<Holding> {
         // Since Linux 6.2 the size is the number of descriptors.
         if rustix::fs::fstat(table).is_ok_and(|table| table.st_size > MAX_DESCRIPTORS as _) {
             return None;
         }
         let mut buffer = [MaybeUninit::uninit(); 4096];
-        let (mut entries, mut holding, mut count) = (RawDir::new(table, &mut buffer), Holding::Ended, 0);
+        let (mut entries, mut holding) = (RawDir::new(table, &mut buffer), Holding::Ended);
         while let Some(entry) = entries.next() {
             let entry = entry.ok()?;
             let descriptor = entry.file_name();
             if descriptor.to_bytes().starts_with(b".") {
                 continue;
             }
-            count += 1;
-            if count > MAX_DESCRIPTORS {
+            names.push(descriptor.to_owned());
+            if names.len() > MAX_DESCRIPTORS {
                 return None;
             }
             holding = if holding == Holding::Ended { Holding::No } else { holding };
@@ -232,7 +249,7 @@ impl Processes for Proc {
 
     /// It then has a new address space, but no program in it yet.
     fn is_in_exec(&self, pid: u32) -> bool {
-        let pages = read_small(pid, "statm").unwrap_or_default();
+        let pages = self.last_closer.statm(pid).unwrap_or_default();
         let fields: Vec<&str> = pages.split(' ').collect();
         matches!(fields[..], [total, _, _, "0", ..] if total != "0")
     }

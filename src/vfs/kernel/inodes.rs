@@ -73,7 +73,7 @@ impl Inode {
         let is_same =
             |version: u64, access: Access| Some(version) == attributes.version() && access == attributes.access;
         self.writers == 0
-            && self.size == attributes.content.as_ref().map(|_| attributes.size)
+            && self.size == attributes.version().map(|_| attributes.size)
             && !(name_is_lock_target && self.readers > 0)
             && self.pinned.as_ref().is_none_or(|(content, attr)| is_same(content.tag, attr.access))
             // The kernel may keep those attributes over the ones in this reply.
@@ -144,13 +144,15 @@ impl Kernel {
             (is_private, is_name_cacheable, attributes.version());
         // A view is looked up at every use, so `stat` need not ask twice.
         let is_unused = inode.readers + inode.writers == 0 && !is_private;
-        let is_attr_fresh = attributes.content.is_some() && !attributes.is_watched && is_unused && ino == id;
+        let is_attr_fresh = attributes.version().is_some()
+            && attributes.kind == Kind::File
+            && !attributes.is_watched
+            && is_unused
+            && ino == id;
         inode.has_fresh_attr |= is_attr_fresh;
-        if let Some(content) = attributes.content {
-            inode.size = Some(attributes.size);
-            if is_private || self.is_handleless() {
-                attr = inode.pinned.get_or_insert((content, attr)).1;
-            }
+        inode.size = attributes.version().map(|_| attributes.size).or(inode.size);
+        if let Some(content) = attributes.content.filter(|_| is_private || self.is_handleless()) {
+            attr = inode.pinned.get_or_insert((content, attr)).1;
         }
         let newly_held = stream.map(Held::Stream).or(held.map(Held::Item)).filter(|_| inode.held.is_none());
         // The reply to a lookup cannot tell the inode from its serial number, so a later one must.

@@ -43,6 +43,10 @@ impl Stale<'_> {
         self.names.extend(self.table.spellings_of(id));
     }
 
+    fn add_views(&mut self, hash: u64) {
+        self.table.views_of(hash).iter().for_each(|view| self.add_attributes(view.id));
+    }
+
     fn add_listing(&mut self, id: NodeId) {
         let Ok(name) = self.table.name(id) else { return };
         name.stamp = name.stamp.map(|(version, time)| (version, later_than(time, SystemTime::now())));
@@ -88,9 +92,13 @@ impl Stale<'_> {
 
     fn add_everything(&mut self, top: NodeId) {
         for id in self.table.subtree(top) {
-            let Some(item) = self.table.node(id).map(|node| node.item()).filter(|item| item.is_directory()) else {
+            let Some(item) = self.table.node(id).map(|node| node.item()) else { continue };
+            if item.codec().is_some() {
+                self.add_attributes(id);
+            }
+            if !item.is_directory() {
                 continue;
-            };
+            }
             if item.place().is_none() {
                 self.add_listing(id);
             }
@@ -105,7 +113,9 @@ impl Stale<'_> {
         let item = node.item();
         let tops = item.place().filter(|_| item.codec().is_some()).map(|place| self.table.tops_of(place.hash.id()));
         let in_hash: Vec<NodeId> = tops.into_iter().flatten().flat_map(|top| self.table.subtree(top)).collect();
-        for id in in_hash.into_iter().chain([node.id]).chain(node.parent().map(|parent| parent.id)) {
+        let views = item.place().map(|place| self.table.views_of(place.hash.id())).unwrap_or_default();
+        let shown_in = in_hash.into_iter().chain(views.iter().map(|view| view.id));
+        for id in shown_in.chain([node.id]).chain(node.parent().map(|parent| parent.id)) {
             let inodes = self.table.inodes_of(id).into_iter();
             self.attributes.extend(inodes.filter(|ino| self.table.inode(*ino).is_ok_and(|inode| inode.is_name_cached)));
         }
@@ -129,7 +139,9 @@ impl Listener for Kernel {
                 for top in stale.table.tops_of(hash) {
                     touched.iter().for_each(|touched| stale.add_touched(top, touched));
                 }
+                stale.add_views(hash);
             }
+            Change::Views(hash) => stale.add_views(hash),
             Change::Names { folder, .. } => {
                 stale.at(folder, Stale::add_listing);
                 for id in outdated {

@@ -10,7 +10,8 @@ use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
 use crate::vfs::kernel::{Attr, Entry, Found, Ino, Listed, Sighting};
 use crate::vfs::saves::Draft;
-use crate::vfs::tree::{Attributes, Kind, Likeness, Node, SharedItem, SharedStream, Style};
+use crate::vfs::tree::kinds::View;
+use crate::vfs::tree::{Attributes, Item, Kind, Likeness, Node, SharedItem, SharedStream, Style};
 
 /// How often a lookup starts again because the file was replaced while it looked.
 const MAX_LOOKS: usize = 16;
@@ -55,7 +56,8 @@ impl Vfs {
         for _ in 0..MAX_LOOKS {
             let Some(item) = self.resolve(&directory.node, name)? else { break };
             match self.sight(item, is_retry, caller) {
-                Ok(sighting) => {
+                Ok(mut sighting) => {
+                    sighting.attributes.is_watched |= self.may_cache_view(&directory, name, &sighting.item);
                     let mut entry = self.kernel.enter(&directory, name, sighting)?;
                     entry.attr.is_cacheable &= !self.parking.is_in_use(entry.inode);
                     return Ok(entry);
@@ -67,17 +69,35 @@ impl Vfs {
         self.lookup_unfinished(&directory, name, caller).unwrap_or_else(|| Err(ErrorKind::NotFound.into()))
     }
 
+    /// A view is looked up at each use, so that `stat` shows a change in the store before its event comes.
+    /// In a crowded folder it is cached as a key is, and only what reaches us anyway asks the store.
+    fn may_cache_view(&self, directory: &Found, name: &OsStr, item: &SharedItem) -> bool {
+        let folder = &directory.item;
+        item.is::<View>() && !self.kernel.is_handleless() && folder.is_name_stable(name) && folder.is_crowded()
+    }
+
+    /// Whether the kernel came to a view by a cached name that now stands for something else.
+    pub(super) fn is_outdated_view(&self, found: &Found) -> bool {
+        let is_named = |directory: Arc<Node>| {
+            let now = self.editors.resolve(&directory, &found.node.name());
+            now.is_ok_and(|now| now.is_some_and(|now| found.item.likeness(&*now) == Likeness::Same))
+        };
+        found.is_name_cached && found.item.is::<View>() && !found.node.parent().is_some_and(is_named)
+    }
+
     pub(super) fn sight(&self, item: SharedItem, is_retry: bool, caller: Caller) -> Result<Sighting> {
         let style = item.style();
         let held = (is_retry && style == Style::Stream).then(|| item.held()).flatten();
         if held.as_ref().is_some_and(|held| held.likeness(&*item) != Likeness::Same) {
             return Err(ErrorKind::Stale.into());
         }
-        // An item that cannot be shown has said why already.
-        let mut attributes = held.as_ref().unwrap_or(&item).attributes(caller).map_err(Error::reported)?;
-        let stream = self.stream_in_place_of_handle(&item, &mut attributes, caller)?;
         // Each reader of a snapshot has a size of its own.
-        let is_private = style == Style::Snapshot || (is_retry && style == Style::Whole);
+        let is_private =
+            style == Style::Snapshot || (is_retry && (style == Style::Whole || item.keeps_writers_apart()));
+        let look = if is_private || self.kernel.is_handleless() { Item::attributes } else { Item::outline };
+        // An item that cannot be shown has said why already.
+        let mut attributes = look(&**held.as_ref().unwrap_or(&item), caller).map_err(Error::reported)?;
+        let stream = self.stream_in_place_of_handle(&item, &mut attributes, caller)?;
         Ok(Sighting { item, attributes, is_private, held, stream })
     }
 
@@ -154,7 +174,9 @@ impl Vfs {
                 found.item.attributes(caller).or_else(|error| of_stream().unwrap_or(Err(error)))
             }
             _ if found.node.is_gone() => of_stream().unwrap_or_else(|| Err(ErrorKind::NotFound.into())),
-            _ => of_stream().unwrap_or_else(|| found.item.attributes(caller)),
+            _ if self.is_outdated_view(found) => Err(ErrorKind::NotFound.into()),
+            _ if found.is_name_cached => found.item.outline(caller).map(Attributes::watched),
+            _ => of_stream().unwrap_or_else(|| found.item.outline(caller)),
         }
     }
 

@@ -82,6 +82,9 @@ impl Opening<'_> {
         if let Some(now) = self.found.standing_access.and_then(|then| item.access().filter(|now| *now != then)) {
             Credentials::of(self.caller).check_open(self.flags, now)?;
         }
+        if self.vfs.is_outdated_view(self.found) {
+            self.try_elsewhere()?;
+        }
         if let Some(joined) = self.join()? {
             return Ok(joined);
         }
@@ -121,6 +124,11 @@ impl Opening<'_> {
 
     fn open_stream(&mut self) -> Result<Opened> {
         let Self { vfs, found, flags, caller, .. } = *self;
+        let is_taken = || vfs.saves.drafts.of_node(&found.node).iter().any(|draft| draft.inode == found.ino);
+        let wants_own_inode = is_for_writing(flags) && found.item.keeps_writers_apart();
+        if wants_own_inode && vfs.kernel.retries.may_retry(caller.pid) && is_taken() {
+            self.try_elsewhere()?;
+        }
         let is_replaced = |error: &Error| matches!(error.kind(), ErrorKind::Stale | ErrorKind::NotFound);
         match found.item.open_stream(flags, caller) {
             Err(error) if is_replaced(&error) => {}

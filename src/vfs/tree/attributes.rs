@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::hash::Content;
+use crate::hash::{Content, Measure};
 use crate::store::Access;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,18 +24,24 @@ pub struct Attributes {
     pub access: Access,
     /// For a file that is read as one whole version.
     pub content: Option<Content>,
+    /// Stands for content that is left out: such a file's, or the names in a directory that is not watched.
+    pub tag: Option<u64>,
     /// Whether we hear of every change, and so can let the kernel cache.
     pub is_watched: bool,
 }
 
 impl Attributes {
     pub fn file(size: u64, access: Access, modified: SystemTime) -> Self {
-        Self { kind: Kind::File, size, modified, access, content: None, is_watched: false }
+        Self { kind: Kind::File, size, modified, access, content: None, tag: None, is_watched: false }
     }
 
     pub fn whole(content: Content, access: Access, modified: SystemTime) -> Self {
         let size = content.bytes.len() as u64;
         Self { content: Some(content), ..Self::file(size, access, modified) }
+    }
+
+    pub fn measured(Measure { size, tag }: Measure, access: Access, modified: SystemTime) -> Self {
+        Self { tag: Some(tag), ..Self::file(size, access, modified) }
     }
 
     /// The directory that stands for a file with this access: whoever may read the file may enter.
@@ -49,7 +55,7 @@ impl Attributes {
     }
 
     pub fn version(&self) -> Option<u64> {
-        self.content.as_ref().map(|content| content.tag)
+        self.content.as_ref().map(|content| content.tag).or(self.tag)
     }
 }
 

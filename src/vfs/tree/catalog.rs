@@ -193,6 +193,10 @@ impl Catalog<'_> {
         self.files.by_name.keys().cloned().collect()
     }
 
+    pub fn file_count(&self) -> usize {
+        self.files.by_name.len()
+    }
+
     pub fn has(&self, name: impl AsRef<OsStr>) -> bool {
         self.files.by_name.contains_key(name.as_ref())
     }

@@ -10,6 +10,8 @@ use crate::hash::Touched;
 pub enum Change<'a> {
     /// Values of the hash in `file` came, went or changed.
     Values { hash: u64, file: &'a Path, touched: &'a [Touched] },
+    /// The views of this hash may have other texts or names, although no value has changed.
+    Views(u64),
     /// A folder's listing changed, and these names in it may now stand for something else. `entry`
     /// is the file that came or went, unless the kernel has renamed it itself.
     Names { folder: &'a Path, names: &'a [OsString], entry: Option<&'a Path> },

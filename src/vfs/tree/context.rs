@@ -84,6 +84,10 @@ impl Observer for Context {
     fn changed(&self, hash: &Hash, touched: &[Touched]) {
         self.report(&Change::Values { hash: hash.id(), file: &hash.path(), touched });
     }
+
+    fn views_changed(&self, hash: &Hash) {
+        self.report(&Change::Views(hash.id()));
+    }
 }
 
 impl Context {
@@ -286,7 +290,9 @@ impl Context {
         let update = self.with_catalog(folder, |catalog| {
             catalog.update(name, pin).unwrap_or(false).then(|| catalog.names_affected_by(name))
         });
-        update.ok().flatten().unwrap_or_default()
+        let names = update.ok().flatten().unwrap_or_default();
+        names.iter().filter_map(|name| self.hashes.get(&folder.join(name))).for_each(|hash| self.views_changed(&hash));
+        names
     }
 
     /// Brings a folder's catalog up to date with the changes whose events are still on the way.

@@ -92,6 +92,11 @@ pub trait Item: Any + Send + Sync {
     /// Fails with `NotFound` if the item is gone or is yet to be made.
     fn attributes(&self, caller: Caller) -> Result<Attributes>;
 
+    /// As `attributes`, but perhaps without the content, which `stat` does not need.
+    fn outline(&self, caller: Caller) -> Result<Attributes> {
+        self.attributes(caller)
+    }
+
     /// The owner and mode alone, for an item whose other attributes cost much.
     fn access(&self) -> Option<Access> {
         None
@@ -161,6 +166,11 @@ pub trait Item: Any + Send + Sync {
         true
     }
 
+    /// Whether it has so many views that a request for each would make `ls -l` slow.
+    fn is_crowded(&self) -> bool {
+        false
+    }
+
     fn make_directory(&self, _name: &OsStr, _new: &NewDirectory) -> Result<()> {
         Err(ErrorKind::NotPermitted.into())
     }
@@ -180,6 +190,12 @@ pub trait Item: Any + Send + Sync {
     /// For the styles `Stream` and `Snapshot`. `Stale` means that the name now has another file.
     fn open_stream(&self, _flags: i32, _caller: Caller) -> Result<Box<dyn Stream>> {
         Err(ErrorKind::NotPermitted.into())
+    }
+
+    /// Whether each writer should get an inode of its own. The kernel lets one write at a time into an
+    /// inode, and passing that turn from one process to the next costs more than the write.
+    fn keeps_writers_apart(&self) -> bool {
+        false
     }
 
     /// An item that stays this very file, even if another takes its name.

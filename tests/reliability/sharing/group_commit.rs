@@ -107,12 +107,10 @@ fn writers_that_sync_cost_two_fsyncs_a_commit_and_no_journal() {
 
 #[test]
 fn a_views_size_is_known_without_rendering_it_again() {
-    let mount = unmounted(&[("app.json", r#"{"k": 1}"#), ("bad.json", "{")]);
+    let mount = unmounted(&[("app.json", r#"{"k": 1}"#)]);
     let hashes = hashes(&mount, PATIENT);
-    let (hash, bad, yaml) = (open(&hashes, "app.json"), open(&hashes, "bad.json"), Codec::parse("yaml").unwrap());
-    assert_eq!(bad.view_size(&[], bad.codec()).unwrap(), 1);
-    assert!(bad.summary().fault.is_none(), "it was parsed");
-    let sizes = || [hash.codec(), &yaml].map(|codec| hash.view_size(&[], codec).unwrap());
+    let (hash, yaml) = (open(&hashes, "app.json"), Codec::parse("yaml").unwrap());
+    let sizes = || [hash.codec(), &yaml].map(|codec| hash.measure_view(&[], codec).unwrap().size);
     assert_eq!(sizes(), [8, 5]);
     set(&hash, "k", Value::integer(100)).unwrap();
     assert_eq!(sizes(), [10, 7]);
@@ -126,7 +124,7 @@ fn a_hash_that_was_only_measured_leaves_memory_and_its_sizes_stay() {
     let mount = unmounted(&[("listed.json", r#"{"k": 1}"#), ("read.json", r#"{"k": 1}"#)]);
     let (hashes, yaml) = (hashes(&mount, PATIENT), Codec::parse("yaml").unwrap());
     let both = ["listed.json", "read.json"].map(|file| open(&hashes, file));
-    let sizes = || both.each_ref().map(|hash| hash.view_size(&[], &yaml).unwrap());
+    let sizes = || both.each_ref().map(|hash| hash.measure_view(&[], &yaml).unwrap().size);
     assert_eq!(sizes(), [5, 5]);
     both[1].read(|_| ()).unwrap();
     // Nothing tells the hashes of this, so only one that has to read its file again can notice.

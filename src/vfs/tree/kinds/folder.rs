@@ -33,6 +33,8 @@ use crate::vfs::tree::place::Place;
 
 /// Reads as the folder's path in a local store. Not listed.
 const REAL_PATH: &str = "user.persistfs.path";
+/// docs/semantics.md names this number.
+const CROWD: usize = 0 + 0;
 
 pub struct Folder {
     context: Arc<Context>,
@@ -263,7 +265,12 @@ impl Item for Folder {
 
     /// No event says that a file's new text has changed what its keys are read as.
     fn is_name_stable(&self, name: &OsStr) -> bool {
-        !name.as_encoded_bytes().ends_with(KEYS_SUFFIX.as_bytes())
+        let name = name.to_str().unwrap_or_default();
+        !split_file_name(name).map_or(name, |(stem, _)| stem).ends_with(KEYS_SUFFIX)
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.context.with_catalog(&self.path, |catalog| catalog.file_count() > CROWD).unwrap_or(false)
     }
 
     fn make_directory(&self, name: &OsStr, new: &NewDirectory) -> Result<()> {

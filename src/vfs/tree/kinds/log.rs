@@ -106,7 +106,10 @@ impl Item for LogFile {
     fn attributes(&self, caller: Caller) -> Result<Attributes> {
         let PartMeta { size, access, modified, content } = self.part.meta(&self.log, &user_of(caller))?;
         let kind = if self.part.is_directory() { Kind::Directory } else { Kind::File };
-        Ok(Attributes { kind, content: content.map(Content::new), ..Attributes::file(size, access, modified) })
+        // Without a tag its time moves at each look, and tar takes it to have changed.
+        let clients = (kind == Kind::Directory && self.log.stored().is_local()).then(|| self.log.stored().clients());
+        let tag = clients.and_then(Result::ok).map(|clients| Content::new(clients.join("/")).tag);
+        Ok(Attributes { kind, tag, content: content.map(Content::new), ..Attributes::file(size, access, modified) })
     }
 
     fn is_secret(&self) -> bool {
@@ -160,6 +163,10 @@ impl Item for LogFile {
     fn open_stream(&self, flags: i32, caller: Caller) -> Result<Box<dyn Stream>> {
         let open = OpenLog::open(&self.log, &self.part, flags, user_of(caller), || caller.session().unwrap_or(0))?;
         Ok(Box::new(open.ok_or(ErrorKind::IsDirectory)?))
+    }
+
+    fn keeps_writers_apart(&self) -> bool {
+        matches!(self.part, Part::Text(_))
     }
 
     fn create(&self, access: Access, _: i32) -> Result<Option<Created>> {

@@ -23,6 +23,11 @@ struct ViewDestination {
     basis: ViewBasis,
 }
 
+/// A view that cannot be shown still exists: opening it says why, and it can be saved.
+fn or_empty<T: Default>(shown: Result<T>) -> Result<T> {
+    shown.or_else(|error| if error.kind() == ErrorKind::NotFound { Err(error) } else { Ok(T::default()) })
+}
+
 impl View {
     /// Whether it shows the backing file's own bytes.
     pub fn is_own(&self) -> bool {
@@ -50,13 +55,14 @@ impl Item for View {
     }
 
     fn attributes(&self, _: Caller) -> Result<Attributes> {
-        // A view that cannot be shown still exists: opening it says why, and it can be saved.
-        let content = self.render().or_else(|error| match error.kind() {
-            ErrorKind::NotFound => Err(error),
-            _ => Ok(Content::default()),
-        })?;
-        let (access, modified) = self.access_and_time();
+        let (content, (access, modified)) = (or_empty(self.render())?, self.access_and_time());
         Ok(Attributes::whole(content, access, modified))
+    }
+
+    fn outline(&self, _: Caller) -> Result<Attributes> {
+        let measure = or_empty(self.place.hash.measure_view(&self.place.path, &self.codec))?;
+        let (access, modified) = self.access_and_time();
+        Ok(Attributes::measured(measure, access, modified))
     }
 
     fn access(&self) -> Option<Access> {
