@@ -13,6 +13,12 @@ pub fn drop_later(large: impl Send + 'static) {
     SWEEPERS.run(move || drop(large));
 }
 
+/// The capacity for the next version of something of `size`. Versions that differ a little get the same, so
+/// each fits where an earlier one was freed. Exact sizes make the heap grow with every version that does.
+pub(crate) fn reusable_capacity(size: usize) -> usize {
+    size.next_multiple_of((size.next_power_of_two() / 64).max(1))
+}
+
 /// An empty buffer for `size` bytes. A large one is asked to have huge pages, which halves the time
 /// that reading a file into it takes.
 pub(crate) fn buffer_for(size: usize) -> Vec<u8> {

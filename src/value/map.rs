@@ -23,7 +23,8 @@ struct Entries {
     slots: Pieces<Option<(Text, Value)>>,
     holes: usize,
     /// Slot numbers by key, once the map is too large to scan. Copies share it until a key comes or goes.
-    index: Option<Arc<HashTable<usize>>>,
+    /// They fit in 32 bits because `limits` bounds a file.
+    index: Option<Arc<HashTable<u32>>>,
     class: Option<Text>,
     tag: Option<Text>,
 }
@@ -35,17 +36,17 @@ fn hash_key(key: &str) -> u64 {
 
 impl Entries {
     fn slot_of(&self, key: &str) -> Option<usize> {
-        let holds_key = |slot: &usize| self.slots[*slot].as_ref().is_some_and(|(own, _)| own == key);
+        let holds_key = |slot: usize| self.slots[slot].as_ref().is_some_and(|(own, _)| own == key);
         match &self.index {
-            None => (0..self.slots.len()).find(holds_key),
-            Some(index) => index.find(hash_key(key), holds_key).copied(),
+            None => (0..self.slots.len()).find(|slot| holds_key(*slot)),
+            Some(index) => index.find(hash_key(key), |slot| holds_key(*slot as usize)).map(|slot| *slot as usize),
         }
     }
 
     fn index_slot(&mut self, slot: usize) {
-        let hash_slot = |slot: &usize| self.slots[*slot].as_ref().map_or(0, |(key, _)| hash_key(key));
+        let hash_slot = |slot: &u32| self.slots[*slot as usize].as_ref().map_or(0, |(key, _)| hash_key(key));
         if let Some(index) = self.index.as_mut().filter(|_| self.slots[slot].is_some()) {
-            Arc::make_mut(index).insert_unique(hash_slot(&slot), slot, hash_slot);
+            Arc::make_mut(index).insert_unique(hash_slot(&(slot as u32)), slot as u32, hash_slot);
         }
     }
 
@@ -67,7 +68,7 @@ impl Entries {
     fn take(&mut self, key: &str) -> Option<(usize, Value)> {
         let slot = self.slot_of(key)?;
         if let Some(index) = &mut self.index
-            && let Ok(entry) = Arc::make_mut(index).find_entry(hash_key(key), |&other| other == slot)
+            && let Ok(entry) = Arc::make_mut(index).find_entry(hash_key(key), |&other| other as usize == slot)
         {
             entry.remove();
         }

@@ -1,6 +1,7 @@
 //! `retag`: gives data that was edited in a view without tags its tags back. A tag stays with its
 //! key when the value is changed, and goes along when the value is moved. Such a view tells of a move
-//! only in that a value is gone from one place and an equal one has come to another.
+//! only in that a value is gone from one place and an equal one has come to another. A new map or list
+//! that equals one with tags is taken for a copy of it.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -14,6 +15,7 @@ const MAX_CANDIDATES: usize = 64;
 pub fn retag(original: &Value, shown: &Value, edited: &Value) -> Value {
     let (top, mut departed) = (Old { tagged: original, shown }, Departed::default());
     departed.gather(top, edited);
+    departed.note_models(top);
     departed.kept(top, None, edited)
 }
 
@@ -74,8 +76,21 @@ fn item_origins(shown: &List, edited: &List) -> Vec<Option<usize>> {
 /// What the edit removed, and all inside it.
 #[derive(Default)]
 struct Departed<'a> {
-    by_fingerprint: HashMap<u64, VecDeque<(Step, Old<'a>)>>,
+    /// Each before those inside it.
+    all: Vec<Departure<'a>>,
+    /// Positions in `all`. Those that were taken are dropped from the front, but the last always stays.
+    by_fingerprint: HashMap<u64, VecDeque<usize>>,
     containers_with_tags: Vec<(Step, Old<'a>)>,
+    /// The maps and lists that have tags in them, removed or not, by fingerprint.
+    models: HashMap<u64, Old<'a>>,
+}
+
+struct Departure<'a> {
+    step: Step,
+    old: Old<'a>,
+    /// The position of the first that is not inside it.
+    end: usize,
+    is_taken: bool,
 }
 
 impl<'a> Departed<'a> {
@@ -93,18 +108,35 @@ impl<'a> Departed<'a> {
     }
 
     fn add(&mut self, step: Step, old: Old<'a>) {
-        self.by_fingerprint.entry(fingerprint(old.shown)).or_default().push_back((step.clone(), old));
+        let position = self.all.len();
+        self.by_fingerprint.entry(fingerprint(old.shown)).or_default().push_back(position);
+        self.all.push(Departure { step: step.clone(), old, end: position, is_taken: false });
         if old.shown.is_container() && old.has_tags() {
             self.containers_with_tags.push((step, old));
         }
         old.children().into_iter().for_each(|(step, child)| self.add(step, child));
+        self.all[position].end = self.all.len();
     }
 
-    /// The removed value that equals `new`: one that had the same key, or else the next in order.
+    fn note_models(&mut self, old: Old<'a>) {
+        if old.shown.child_count() > 0 && old.has_tags() {
+            self.models.entry(fingerprint(old.shown)).or_insert(old);
+            old.children().into_iter().for_each(|(_, child)| self.note_models(child));
+        }
+    }
+
+    /// The removed value that equals `new`: one that had the same key, or else the next in order. What
+    /// went along inside another comes into question only when nothing else does.
     fn take_equal(&mut self, step: Option<&Step>, new: &Value) -> Option<Old<'a>> {
         let equals = self.by_fingerprint.get_mut(&fingerprint(new))?;
-        let position = equals.iter().take(MAX_CANDIDATES).position(|(own, _)| Some(own) == step).unwrap_or(0);
-        equals.remove(position).map(|(_, old)| old).filter(|old| old.shown == new)
+        while equals.len() > 1 && self.all[equals[0]].is_taken {
+            equals.pop_front();
+        }
+        let is_namesake = |at: &&usize| !self.all[**at].is_taken && Some(&self.all[**at].step) == step;
+        let position = *equals.iter().take(MAX_CANDIDATES).find(is_namesake).or(equals.front())?;
+        let Departure { old, end, .. } = self.all[position];
+        self.all[position..end].iter_mut().for_each(|departure| departure.is_taken = true);
+        Some(old).filter(|old| old.shown == new)
     }
 
     /// `new`, which stands in the place of `old`.
@@ -122,8 +154,10 @@ impl<'a> Departed<'a> {
 
     /// `new`, which stands where nothing stood.
     fn arrived(&mut self, step: &Step, new: &Value) -> Value {
-        if let Some(moved) = self.take_equal(Some(step), new) {
-            return moved.tagged.clone();
+        let moved = self.take_equal(Some(step), new);
+        let copied = || self.models.get(&fingerprint(new)).copied().filter(|model| model.shown == new);
+        if let Some(source) = moved.or_else(copied) {
+            return source.tagged.clone();
         }
         let candidates = self.containers_with_tags.iter().take(MAX_CANDIDATES);
         let alike = candidates.filter(|(_, old)| old.shown.type_of() == new.type_of()).find(|(own, old)| {

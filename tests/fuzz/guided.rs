@@ -14,6 +14,7 @@ mod payloads;
 mod records;
 mod seeds;
 mod targets;
+mod yaml_parts;
 
 use std::path::PathBuf;
 use std::sync::LazyLock;

@@ -1,6 +1,7 @@
 //! Second opinions on a file, from readers that are not ours.
 
 use persistfs::format::json::decode_line;
+use persistfs::format::yaml;
 use persistfs::value::Value;
 
 use crate::likeness::exactly;
@@ -61,4 +62,9 @@ fn same_in_toml(theirs: &toml_edit::Item, ours: &Value) -> bool {
         Value::DateTime(_) => theirs.as_datetime() == Some(&text.parse().unwrap()),
         Value::Null | Value::Tagged(_) => false,
     }
+}
+
+pub fn yaml_as_a_whole(input: &[u8], ours: Option<&Value>) {
+    let whole = yaml::open_by(yaml::Grain::Whole, input.to_vec().into(), None).ok();
+    assert_eq!(ours, whole.as_ref().map(|whole| whole.value()), "in b\"{}\"", input.escape_ascii());
 }

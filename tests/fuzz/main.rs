@@ -12,6 +12,7 @@ mod payloads;
 mod records;
 mod seeds;
 mod targets;
+mod yaml_parts;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

@@ -7,6 +7,7 @@ use persistfs::format::{Codec, registry};
 use crate::documents::{Subject, has_no_sharing};
 use crate::likeness::{as_plain_xml, as_repeated_keys, as_text, exactly};
 use crate::values::Kinds;
+use crate::yaml_parts::YamlInParts;
 use crate::{judges, memory, payloads, records, seeds};
 
 /// Inputs are a few kilobytes, and a decompressor may take this much before it measures.
@@ -19,12 +20,12 @@ const NO_CLASSES: Kinds = Kinds { classes: false, ..Kinds::ALL };
 const PACKED: Kinds = Kinds { odd_numbers: false, datetime: false, ..NO_CLASSES };
 
 pub fn all() -> Vec<Target> {
+    let yaml =
+        || Subject { may_share: |file| file.contains(&b'*'), ..typed("yaml", Kinds { datetime: false, ..NO_CLASSES }) };
     let mut targets = Vec::from([
         format(Subject { judge: judges::json, ..typed("json", Kinds::JSON) }),
-        format(Subject {
-            may_share: |file| file.contains(&b'*'),
-            ..typed("yaml", Kinds { datetime: false, ..NO_CLASSES })
-        }),
+        format(yaml()),
+        format(Subject { codec: Codec::plain(&YamlInParts), judge: judges::yaml_as_a_whole, ..yaml() }),
         format(Subject { judge: judges::toml, ..typed("toml", NO_CLASSES) }),
         format(typed("json5", Kinds::JSON)),
         format(typed("strict-json", Kinds::JSON)),

@@ -132,3 +132,32 @@ fn a_boolean_stays_one_for_a_yaml_1_1_reader() {
         assert_eq!(by_pyyaml(&mount, "app"), wanted, "{mode}");
     }
 }
+
+#[test]
+fn what_is_moved_or_copied_keeps_its_meaning_for_a_yaml_1_1_reader() {
+    let text = "src:\n  mode: 0644\n  zip: '0644'\n  at: 12:30\n  many: 1_000\n  days: [2020-01-01, '2020-01-02']\n  become: yes\n  \
+        sha: 12e34\n  on: push\n  200: ok\n  'no': text\ndst:\n  x: 1\n";
+    let changes = [
+        "mv src dst/",
+        "mkdir dst/src; mv src/* dst/src/",
+        "cp -a src dst/",
+        "mkdir dst/src; cp src.yaml dst/src.yaml",
+        "sed -i 's/^.src.$/[dst.src]/' ../HASH.toml",
+    ];
+    let names = ["a.yaml", "b.yaml", "c.yaml", "d.yaml", "e.yaml", "f.yaml"];
+    let mount = Mount::new(&names.map(|name| (name, text)), &["--commit", "close"]);
+    let read = |name: &str, place: &str| {
+        mount.sh(&format!("/usr/bin/python3 -c 'import yaml; print(sorted(map(repr, yaml.safe_load(open(\"store/{name}\")){place}.items())))'"))
+    };
+    let wanted = read("a.yaml", r#"["src"]"#);
+    for (name, change) in names.into_iter().zip(changes) {
+        mount.sh(&format!("cd mnt/{}; {}", &name[..1], change.replace("HASH", &name[..1])));
+        assert_eq!(read(name, r#"["dst"]["src"]"#), wanted, "{change}");
+    }
+    mount.sh("cd mnt/f; mv src/many dst/count; mv src/200 src/201; echo yes > dst/answer; echo 0644 > dst/code");
+    let added = "  x: 1\n  count: 1_000\n  answer: \"yes\"\n  code: \"0644\"\n";
+    assert_eq!(
+        mount.stored("f.yaml"),
+        text.replace("  many: 1_000\n", "").replace("200", "201").replace("  x: 1\n", added)
+    );
+}

@@ -202,6 +202,7 @@ impl<'a> Editor<'a> {
         let new = self.items(name, old.len(), new, true)?;
         let (mut at, mut model) = match (lines.first(), previous) {
             (Some(first), _) => (first.span.start, Some(*first)),
+            (None, Some(previous)) if self.may_be_conditional(previous) => (self.source.len(), None),
             (None, Some(previous)) => (self.end_of(previous), Some(previous)),
             (None, None) => (self.start_of(block), block.lines.first()),
         };
@@ -281,14 +282,19 @@ impl<'a> Editor<'a> {
         }
         let place = Place { name, replaces, indent, newline: self.newline, habits: self.habits };
         let spelled = self.syntax.spell(text, &place)?;
-        let caution = self.syntax.caution(text, &spelled);
+        let caution = self.syntax.caution(text, &spelled, &place);
         self.cautions.extend(caution.map(|caution| Error::invalid(caution).under(name).to_string()));
         Ok(spelled)
     }
 
     fn name(&self, name: &str, is_section: bool) -> Result<String> {
-        let legal = self.syntax.legal_name(name, is_section);
-        if legal != name {
+        let is_in_use = |mark: char| {
+            self.syntax.disputed_marks().contains(&mark)
+                && self.outline.assignments().any(|line| line.key.contains(mark))
+        };
+        let undisputed = name.replace(|mark| !is_section && is_in_use(mark), "_");
+        if self.syntax.legal_name(&undisputed, is_section) != undisputed {
+            let legal = self.syntax.legal_name(name, is_section);
             return Err(Error::invalid(format!("not a name in this format; use {legal}")));
         }
         Ok(self.syntax.spell_name(name, is_section).into_owned())
@@ -315,6 +321,13 @@ impl<'a> Editor<'a> {
         }
         Err(Error::invalid("a list would repeat this name, and the file's reader may keep only one of them")
             .with_advice("keep lists in JSON or YAML, or join the items into one value"))
+    }
+
+    /// Whether `line` is indented before lines that we do not model, as in a shell's `if` or function.
+    fn may_be_conditional(&self, line: &Line) -> bool {
+        self.syntax.sections() == Sections::None
+            && self.prefix(line).starts_with(BLANKS)
+            && self.outline.unknown.last().is_some_and(|at| *at > line.span.start)
     }
 
     fn prefix(&self, line: &Line) -> &'a str {
@@ -372,6 +385,7 @@ fn habits(outline: &Outline, source: &str) -> Option<Habits> {
         let Some((span, _)) = &line.value else { continue };
         let (spelled, seen) = (&source[span.clone()], habits.get_or_insert_with(Habits::default));
         seen.has_quotes |= spelled.starts_with(['"', '\'']);
+        seen.has_bare_prose |= !spelled.starts_with(['"', '\'']) && spelled.contains([' ', '=']);
         seen.has_comments_after_values |= !source[span.end..line.span.end].trim().is_empty();
         seen.has_stray_percent |= has_stray_percent(spelled);
     }

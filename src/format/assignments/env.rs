@@ -157,7 +157,7 @@ impl Syntax for Env {
         })
     }
 
-    fn caution(&self, text: &str, _: &str) -> Option<String> {
+    fn caution(&self, text: &str, _: &str, _: &Place) -> Option<String> {
         let cause = if text.split_once("${").is_some_and(|(_, rest)| rest.contains('}')) {
             "python-dotenv expands ${...} in any quotes, unless it is given interpolate=False"
         } else if text.contains('\r') || !fits_single_quotes(text) && !fits_double_quotes(text) {
@@ -166,6 +166,10 @@ impl Syntax for Env {
             return None;
         };
         Some(cause.to_owned())
+    }
+
+    fn quotes_line_ends(&self) -> bool {
+        true
     }
 
     fn sections(&self) -> Sections {

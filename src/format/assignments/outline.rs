@@ -70,7 +70,8 @@ impl Outline {
                         outline.push(syntax, line).map(|()| place).map_err(located)?
                     }
                 };
-            let quoted = value.filter(|span| source[span.clone()].contains(['"', '\''])).unwrap_or(end..end);
+            let quoted = value.filter(|span| syntax.quotes_line_ends() && source[span.clone()].contains(['"', '\'']));
+            let quoted = quoted.unwrap_or(end..end);
             check_line_ends(&source[start..quoted.start])
                 .and(check_line_ends(&source[quoted.end..end]))
                 .map_err(located)?;

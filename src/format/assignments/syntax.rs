@@ -16,6 +16,11 @@ pub trait Syntax: Send + Sync {
     /// A name that can be written and is as close to `name` as possible.
     fn legal_name<'a>(&self, name: &'a str, is_section: bool) -> Cow<'a, str>;
 
+    /// What only some readers allow in a key's name. A new name may have those that the file's names have.
+    fn disputed_marks(&self) -> &'static [char] {
+        &[]
+    }
+
     /// `text` as a value is written, or why the owner would not read it back.
     fn spell(&self, text: &str, place: &Place) -> Result<String>;
 
@@ -30,7 +35,7 @@ pub trait Syntax: Send + Sync {
     }
 
     /// A warning for a value that was written although some likely reader takes it differently.
-    fn caution(&self, _text: &str, _spelled: &str) -> Option<String> {
+    fn caution(&self, _text: &str, _spelled: &str, _place: &Place) -> Option<String> {
         None
     }
 
@@ -50,6 +55,11 @@ pub trait Syntax: Send + Sync {
 
     /// Whether a repeated name, or a line indented under another, makes the file unreadable.
     fn is_strict(&self) -> bool {
+        false
+    }
+
+    /// Whether a carriage return between quotes is text. Otherwise a lone one makes the file unreadable.
+    fn quotes_line_ends(&self) -> bool {
         false
     }
 
@@ -130,6 +140,8 @@ impl Place<'_> {
 #[derive(Clone, Copy, Default)]
 pub struct Habits {
     pub has_quotes: bool,
+    /// Whether a value without quotes has several words or an equals sign.
+    pub has_bare_prose: bool,
     pub has_comments_after_values: bool,
     pub has_stray_percent: bool,
 }

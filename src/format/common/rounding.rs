@@ -1,5 +1,5 @@
 //! Undoes what jq 1.6, JavaScript and other programs that keep every number as a double do to the
-//! long numbers that they only pass through.
+//! long numbers that they only pass through, and what jq does to NaN.
 
 use std::collections::{HashMap, HashSet};
 
@@ -48,13 +48,20 @@ fn each_scalar<'a>(value: &'a Value, other: Option<&Value>, visit: &mut impl FnM
     }
 }
 
-fn rounded(value: &Value, prints: &HashMap<u64, &Value>) -> Option<Value> {
+fn is_nan(value: &Value) -> bool {
+    matches!(value, Value::Float(text) if text == "nan")
+}
+
+fn rounded(value: &Value, prints: &HashMap<u64, &Value>, keeps_nan: bool) -> Option<Value> {
+    if is_nan(value) && !keeps_nan {
+        return Some(Value::Null);
+    }
     if !value.is_container() {
         return prints.get(&fragile(value)?).map(|print| (*print).clone());
     }
     let mut changed: Option<Value> = None;
     for (step, child) in value.children() {
-        if let Some(child) = rounded(child, prints) {
+        if let Some(child) = rounded(child, prints, keeps_nan) {
             *changed.get_or_insert_with(|| value.clone()).at_mut(&[step])? = child;
         }
     }
@@ -73,12 +80,13 @@ pub fn unrounded(original: &Value, saved: &Value) -> Option<Value> {
         |number: &Value| fragile(number).is_some() && as_double(number).is_some_and(|(_, is_shortest)| !is_shortest);
     let mut long = HashSet::new();
     each_scalar(original, None, &mut |number| long.extend(is_long(number).then(|| number.scalar_bytes())));
-    let (mut prints, mut is_exact) = (HashMap::new(), false);
+    let (mut prints, mut is_exact, mut keeps_nan) = (HashMap::new(), false, false);
     each_scalar(saved, None, &mut |number| match as_double(number) {
         Some((double, true)) if lost.contains(&double) => _ = prints.insert(double, number),
         Some((_, false)) => is_exact |= long.contains(number.scalar_bytes()),
-        _ => {}
+        _ => keeps_nan |= is_nan(number),
     });
-    let shown = rounded(original, &prints).filter(|_| !is_exact)?;
+    // Only rounded numbers show that a null in the place of NaN was not meant.
+    let shown = rounded(original, &prints, keeps_nan || prints.is_empty()).filter(|_| !is_exact)?;
     Some(rebase(original, &shown, saved)).filter(|restored| restored != saved)
 }

@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use crate::error::Result;
+use crate::memory::reusable_capacity;
 use crate::value::Delta;
 
 #[derive(Default)]
@@ -30,7 +31,8 @@ impl Splices {
     pub fn apply_with_moves(mut self, old: &str) -> Result<(String, Moves)> {
         self.0.sort_by_key(|(span, _)| (span.start, span.end));
         let added: usize = self.0.iter().map(|(_, text)| text.len()).sum();
-        let (mut new, mut moves, mut copied) = (String::with_capacity(old.len() + added), Moves::default(), 0);
+        let mut new = String::with_capacity(reusable_capacity(old.len() + added));
+        let (mut moves, mut copied) = (Moves::default(), 0);
         for (span, text) in self.0 {
             old.get(copied..span.start).ok_or_else(Delta::misfit)?;
             moves.copy(old, copied..span.start, &mut new);

@@ -19,6 +19,8 @@ const RAW_PYTHON_SECTIONS: &str = "tox testenv pytest tool:pytest flake8 mypy is
 const PHP_KEYS: &str = "extension zend_extension memory_limit error_reporting display_errors max_execution_time \
     upload_max_filesize post_max_size date.timezone short_open_tag include_path pm.max_children";
 const PHP_PREFIXES: &str = "opcache. xdebug. apc. session.save_ php_value[ php_admin_ php_flag[";
+const POSTGRESQL_KEYS: &str =
+    "listen_addresses shared_buffers shared_preload_libraries work_mem wal_level effective_cache_size log_line_prefix";
 const KEY_FILE_SECTIONS: [&str; 6] = ["Desktop Entry", "D-BUS Service", "Icon Theme", "LightDM", "Seat:*", "ifupdown"];
 const SAMBA_KEYS: [&str; 6] = ["workgroup", "server string", "server role", "guest ok", "valid users", "browseable"];
 
@@ -52,14 +54,14 @@ impl<'a> Sample<'a> {
             // It parses as YAML, but means something else.
             Hint::Lock if self.text.contains("# yarn lockfile v1") => None,
             Hint::Lock => self.json().or_else(|| self.holding_keys(&toml::Toml)).or_else(|| self.yaml()),
-            Hint::Rc => self.json().or_else(|| self.yaml()).or_else(|| self.sectioned()),
+            Hint::Rc => self.json().or_else(|| self.yaml()).or_else(|| self.sectioned()).or_else(|| self.flat()),
             Hint::Conf if self.text.trim().is_empty() => Some(&ini::GENERIC),
             Hint::Conf => self
                 .json()
                 .or_else(|| self.xml())
                 .or_else(|| self.sectioned())
                 .or_else(|| self.flat())
-                .or_else(|| self.yaml()),
+                .or_else(|| self.yaml().filter(|_| !self.is_table())),
         }
     }
 
@@ -115,8 +117,19 @@ impl<'a> Sample<'a> {
     fn yaml(&self) -> Option<&'static dyn Format> {
         let Value::Map(map) = self.value_in(&yaml::Yaml)? else { return None };
         let is_word = |key: &str| !key.contains([' ', '=', '(', '\t']);
-        let is_aligned = self.lines().any(|line| line.contains(":\t") || line.contains(":   "));
-        (map.iter().next().is_some_and(|(key, _)| is_word(key)) && !is_aligned).then_some(&yaml::Yaml)
+        map.iter().next().is_some_and(|(key, _)| is_word(key)).then_some(&yaml::Yaml)
+    }
+
+    /// Whether values stand in a column and nothing is nested, as in nsswitch.conf.
+    fn is_table(&self) -> bool {
+        self.lines().any(|line| line.contains(":\t") || line.contains(":   "))
+            && !self.lines().any(|line| line.starts_with(' '))
+    }
+
+    /// TOML, if the values are spelled as in no INI file.
+    fn toml(&self) -> Option<&'static dyn Format> {
+        let is_typed = |(name, value): (&str, &str)| name.ends_with(' ') && value.trim_start().starts_with(['"', '[']);
+        self.assignments().any(is_typed).then(|| self.holding_keys(&toml::Toml))?
     }
 
     /// INI with at least one section, in a file that could be anything.
@@ -125,9 +138,7 @@ impl<'a> Sample<'a> {
         if let Some(dialect) = self.marked_dialect() {
             return Some(dialect);
         }
-        let is_typed =
-            self.assignments().any(|(name, value)| name.ends_with(' ') && value.trim_start().starts_with(['"', '[']));
-        if let Some(toml) = is_typed.then(|| self.holding_keys(&toml::Toml)).flatten() {
+        if let Some(toml) = self.toml() {
             return Some(toml);
         }
         let is_cfg = self.path.extension().is_some_and(|extension| extension == "cfg");
@@ -137,12 +148,14 @@ impl<'a> Sample<'a> {
             !has_comment
                 && self.value_in(&ini::CONFIGPARSER).is_some_and(|all| all.children().all(|(_, one)| is_flat(one)))
         };
-        let dialect =
-            self.likely_dialect().unwrap_or(if is_cfg && is_plain() { &ini::CONFIGPARSER } else { &ini::GENERIC });
+        let usual = || if is_cfg && is_plain() { &ini::CONFIGPARSER } else { &ini::GENERIC };
+        let likely = self.likely_dialect().unwrap_or_else(usual);
         // Kerberos and others open blocks with braces, which are not sections.
         let has_blocks = self.lines().any(|line| line.trim() == "}");
-        let is_explained = dialect.explains(self.bytes, self.charset) || self.lines().all(is_ini_line);
-        (is_explained && (!has_blocks || self.has_continuation())).then_some(dialect)
+        let explains = |dialect: &&Dialect| dialect.explains(self.bytes, self.charset) || self.lines().all(is_ini_line);
+        let generic = Some(&ini::GENERIC).filter(|_| !self.has_continuation());
+        let dialect = [likely].into_iter().chain(generic).find(explains)?;
+        (!has_blocks || self.has_continuation()).then_some(dialect)
     }
 
     /// Nothing but `name = value` lines.
@@ -163,10 +176,14 @@ impl<'a> Sample<'a> {
             let is_name = name.chars().all(|one| one.is_ascii_alphanumeric() || one == '_');
             is_name && !value.starts_with(' ') && (name.to_ascii_uppercase() == name || value.starts_with(['"', '\'']))
         };
-        Some(if lines.iter().filter_map(|line| line.split_once('=')).all(is_variable) {
+        let is_near_postgresql =
+            self.has_key(|name| is_among(name, POSTGRESQL_KEYS)) || self.is_in_folder(|folder| folder == "postgresql");
+        Some(if is_near_postgresql && ini::POSTGRESQL.explains(self.bytes, self.charset) {
+            &ini::POSTGRESQL
+        } else if lines.iter().filter_map(|line| line.split_once('=')).all(is_variable) {
             &dotenv::DOTENV
         } else {
-            self.dialect().unwrap_or(&ini::GENERIC)
+            self.dialect().or_else(|| self.toml()).unwrap_or(&ini::GENERIC)
         })
     }
 
@@ -215,6 +232,8 @@ impl<'a> Sample<'a> {
             &ini::PHP
         } else if self.has_section("global homes printers") && self.has_key(|name| SAMBA_KEYS.contains(&name)) {
             &ini::SAMBA
+        } else if self.sections().any(|section| section == "supervisord" || section.starts_with("program:")) {
+            &ini::SUPERVISOR
         } else if self.has_section(RAW_PYTHON_SECTIONS) {
             &ini::RAW_CONFIGPARSER
         } else {
@@ -223,12 +242,10 @@ impl<'a> Sample<'a> {
     }
 
     fn likely_dialect(&self) -> Option<&'static Dialect> {
-        // Supervisor reads `%(name)s` too, but also comments after values and quotes around them.
-        let is_supervisor = self.sections().any(|section| section == "supervisord" || section.starts_with("program:"));
         let is_python = self.has_section(PYTHON_SECTIONS) && !self.assignments().any(|(_, value)| value.contains(" ;"))
             || self.has_continuation()
             || self.assignments().any(|(_, value)| value.contains("%(") && value.contains(")s"));
-        if is_python && !is_supervisor && self.sections().next().is_some() {
+        if is_python && self.sections().next().is_some() {
             Some(&ini::CONFIGPARSER)
         } else if self.text.contains("; priority=") || self.is_in_folder(|folder| is_among(folder, "php php.d php-fpm"))
         {

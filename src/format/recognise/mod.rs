@@ -14,7 +14,7 @@ use self::content::Sample;
 use self::names::Hint;
 use super::layer::Layer;
 use super::text::{Charset, GUESS_WARNING};
-use super::{Bytes, Claim, Codec, Format, Keyring, dotenv, json, registry};
+use super::{Bytes, Claim, Codec, Format, Keyring, dotenv, json, registry, xml};
 use crate::error::Result;
 
 /// More layers than anyone stacks; a file can be made to decompress to itself.
@@ -80,6 +80,14 @@ impl Recogniser {
     /// all that commands and `FILE.keys` ask. A hash under its own name must pass older and narrower
     /// tests as well, and then gets its codec from `refine`.
     pub fn recognise(&self, path: &Path, content: &Bytes, keyring: &Keyring) -> Result<Option<Codec>> {
+        let with_declared_charset = |codec: Codec| match codec.format.family() {
+            "xml" | "plist" => Codec { charset: codec.charset.or_else(|| xml::declared_charset(content)), ..codec },
+            _ => codec,
+        };
+        Ok(self.find_codec(path, content, keyring)?.map(with_declared_charset))
+    }
+
+    fn find_codec(&self, path: &Path, content: &Bytes, keyring: &Keyring) -> Result<Option<Codec>> {
         let named = self.by_name(path);
         let is_variant = |codec: &Codec| matches!(codec.format.claim(), Claim::VariantOf(_));
         if last_match(&self.formats, path).is_some() || named.as_ref().is_some_and(|codec| !is_variant(codec)) {

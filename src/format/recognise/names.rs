@@ -49,13 +49,16 @@ static NAMES: &[(&str, Hint)] = &[
       pip.conf pip.ini .bumpversion.cfg .hgrc hgrc ansible.cfg .aws/config .aws/credentials entry_points.txt *.repo",
         Hint::Format(&ini::RAW_CONFIGPARSER)),
     ("my.cnf .my.cnf my.ini mariadb.cnf", Hint::Format(&ini::MYSQL)),
+    ("postgresql*.conf recovery.conf", Hint::Format(&ini::POSTGRESQL)),
+    ("supervisord.conf", Hint::Format(&ini::SUPERVISOR)),
+    (".npmrc npmrc", Hint::Format(&ini::NPM)),
     ("smb.conf", Hint::Format(&ini::SAMBA)),
     ("openssl*.cnf openssl.conf", Hint::Format(&ini::OPENSSL)),
     ("*.desktop *.directory *.theme mimeapps.list *.nmconnection *.flatpakref *.flatpakrepo", Hint::Format(&ini::DESKTOP)),
     ("*.service *.socket *.timer *.target *.mount *.automount *.swap *.path *.slice *.scope *.device *.network *.netdev \
       *.link *.nspawn *.container *.volume", Hint::Ini(&ini::SYSTEMD)),
     ("*.cnf", Hint::Ini(&ini::MYSQL)),
-    ("*.ini .npmrc npmrc", Hint::Ini(&ini::GENERIC)),
+    ("*.ini", Hint::Ini(&ini::GENERIC)),
     (".*rc", Hint::Rc),
     ("*.conf *.cfg *.config config", Hint::Conf),
 ];

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::format::json::layout::{Joiner, Style};
 use crate::format::lazy::Entries;
 use crate::format::splices::Moves;
+use crate::memory::reusable_capacity;
 
 /// A change before or at some position of a block or array.
 pub enum Change {
@@ -222,7 +223,8 @@ impl<'a> Splices<'a> {
         }
         self.splices.sort_by(|one, other| (one.0.start, &one.1).cmp(&(other.0.start, &other.1)));
         let added: usize = self.splices.iter().map(|(_, _, text)| text.len()).sum();
-        let (mut out, mut moves, mut copied) = (String::with_capacity(self.text.len() + added), Moves::default(), 0);
+        let mut out = String::with_capacity(reusable_capacity(self.text.len() + added));
+        let (mut moves, mut copied) = (Moves::default(), 0);
         for (span, rank, text) in &self.splices {
             // A renamed key may be mentioned in text that is removed.
             if span.start < copied && *rank == Rank::Replacement {

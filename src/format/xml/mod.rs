@@ -15,6 +15,7 @@ use self::editor::Editor;
 use self::layout::{Layout, Node};
 use self::plain::Plain;
 pub(crate) use self::plain::TEXT_KEY;
+pub(super) use self::scan::declared_charset;
 use self::tree::Tree;
 use self::typed::Typed;
 use super::lazy::Reader;

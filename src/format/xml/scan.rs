@@ -12,7 +12,7 @@ use quick_xml::{Reader, XmlVersion, escape};
 
 use crate::error::{Error, Result};
 use crate::format::lazy::{Entry, Open, Outline, Outliner};
-use crate::format::text::{DecodedText, Encoding};
+use crate::format::text::{Charset, DecodedText, Encoding};
 use crate::limits;
 
 pub const SPACE: [char; 4] = [' ', '\t', '\r', '\n'];
@@ -78,6 +78,14 @@ fn unknown_entity() -> Error {
 /// The parser's own messages quote the text.
 fn malformed() -> Error {
     Error::invalid("not well-formed XML: a tag, comment or reference here is broken or mismatched")
+}
+
+/// The encoding that a file's declaration names, if it is one that is not found without being named.
+pub fn declared_charset(file: &[u8]) -> Option<Charset> {
+    let declaration = std::str::from_utf8(&file[..memchr::memchr(b'>', file)? + 1]).ok()?;
+    let (Event::Decl(declaration), _) = Events::from(declaration, 0).read().ok()? else { return None };
+    let charset = Charset::parse(&declaration.encoding()?.ok()?).ok()?;
+    (!["UTF-8", Charset::GUESS.name()].contains(&charset.name())).then(|| charset.for_this_file())
 }
 
 /// The events from the tag at some offset on, each with its place.

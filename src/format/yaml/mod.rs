@@ -10,6 +10,7 @@ mod quote;
 mod read;
 mod schema;
 mod source;
+mod spellings;
 mod tags;
 mod tree;
 mod write;

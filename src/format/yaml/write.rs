@@ -6,11 +6,12 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::quote::{Quoting, fits_block, write_string};
 use super::schema::{is_portable_float, is_timestamp};
+use super::spellings::Spellings;
 use super::tags;
 use crate::error::{Error, Result};
 use crate::format::text::Encoding;
 use crate::limits::check_depth;
-use crate::value::{Value, portable};
+use crate::value::{Text, Value, portable};
 
 /// Readers look no further than 1024 characters for a key's colon; longer keys need `?`.
 const MAX_IMPLICIT_KEY: usize = 1000;
@@ -51,6 +52,8 @@ pub(super) struct Writer<'a> {
     out: &'a mut Vec<u8>,
     style: Style,
     depth: usize,
+    /// Those of the file that the text is for, and the nearest key above the place that is being written.
+    known: Option<(&'a Spellings<'a>, Text)>,
 }
 
 /// What `value` reads back as once written: objects are maps, and a lone time or a tagged date is a string.
@@ -107,7 +110,12 @@ impl Style {
 
 impl<'a> Writer<'a> {
     pub fn new(out: &'a mut Vec<u8>, style: Style) -> Self {
-        Self { out, style, depth: 0 }
+        Self { out, style, depth: 0, known: None }
+    }
+
+    /// For text that goes into an existing file, under the key `name`.
+    pub fn following(self, spellings: &'a Spellings<'a>, name: Text) -> Self {
+        Self { known: Some((spellings, name)), ..self }
     }
 
     pub fn put(&mut self, text: &str) {
@@ -180,7 +188,11 @@ impl<'a> Writer<'a> {
     /// Whether the key was so long that it got a `?`.
     fn key(&mut self, key: &str, in_flow: bool) -> bool {
         let start = self.out.len();
-        write_string(self.out, key, self.style.keys, in_flow, self.style.encoding);
+        match &self.known {
+            Some((spellings, _)) if spellings.is_bare_key(key, in_flow) => self.put(key),
+            _ => write_string(self.out, key, self.style.keys, in_flow, self.style.encoding),
+        }
+        self.known.iter_mut().for_each(|(_, name)| *name = key.into());
         let is_long = self.out.len() - start > MAX_IMPLICIT_KEY;
         if is_long {
             self.out.splice(start..start, *b"? ");
@@ -215,6 +227,10 @@ impl<'a> Writer<'a> {
 
     /// Any value on one line. `in_flow` tells whether brackets are open around it.
     pub fn inline(&mut self, value: &Value, in_flow: bool) -> Result<()> {
+        if let Some(spelling) = self.known.as_ref().and_then(|(known, name)| known.of_value(name, value, in_flow)) {
+            self.put(spelling);
+            return Ok(());
+        }
         self.tag("", value, if value.spelling() == Some("") && !in_flow { "" } else { " " })?;
         self.put(required_tag(value).unwrap_or_default());
         self.content(value, in_flow)
@@ -271,6 +287,7 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         self.depth += 1;
         check_depth(self.depth)?;
+        let outer = self.known.clone();
         match portable::wrap_object(container).as_ref().unwrap_or(container) {
             Value::Map(map) => map.iter().enumerate().try_for_each(|(index, (key, value))| {
                 write(self, index, Some(key), value).map_err(|error| error.under(key))
@@ -281,7 +298,7 @@ impl<'a> Writer<'a> {
                 .try_for_each(|(index, item)| write(self, index, None, item).map_err(|error| error.under(index)))?,
             _ => {}
         }
-        self.depth -= 1;
+        (self.depth, self.known) = (self.depth - 1, outer);
         Ok(())
     }
 }

@@ -20,6 +20,9 @@ const SAMBA: &str = "; head\n[global]\n   workgroup = HOME\n   server string = a
 const DESKTOP: &str = "# head\n[Desktop Entry]\nbare=a # b;\nquoted = \"q\"\\s\\n\\\\ \nName[de]=Größe\n";
 const EDITORCONFIG: &str = "root = true\n\n# C\n[*.[ch]]\nbare = a#b\nquoted = \"q\" ; why\n";
 const OPENSSL: &str = "# head\n[ req ]\nbare\t= a b # why\nquoted = \"a # \\\"b\" c\\#\\n\n0.long = a\\\nb\n";
+const NPM: &str = "; head\n@a:registry=https://x/\n//x/:_authToken=a\\#b\nbare = x\nquoted=\" a\\n\"\nnoted=a#why\n";
+const SUPERVISOR: &str = "[program:a] ; [why]\nbare = sh -c \"a;b\" ; why\nquoted=\"q\"\nempty = ; why\n\
+    environment = A=\"1\", # why\n    B=\"2\"\n";
 const PROPERTIES: &str = "# head\n! too\nbare = a # b \nquoted:\"q\"\nspaced  a=b\nlong = one, \\\n    two\n\
     a\\ b\\:c=\\u00e9\\uD83D\\uDE00\\t\\x\nalone\n";
 const DOTENV: &str = "# head\nexport bare=x # why\nquoted=\"a # b\"\nraw='$a \\b'\nlong=\"one\ntwo\"\nempty=\n";
@@ -137,6 +140,94 @@ fn openssl_reads_what_we_write() {
 }
 
 #[test]
+fn npm_reads_what_we_write() {
+    // To npm, `null` is no string however it is quoted.
+    let texts = Vec::from_iter(texts().into_iter().filter(|text| text != "null"));
+    let (document, refused) = with_every_text("npmrc", NPM, "", &texts);
+    assert_eq!(refused, [""; 0]);
+    assert_same(document.value(), &owner_reads("npmrc", document.bytes()), document.bytes());
+}
+
+#[test]
+fn supervisor_reads_what_we_write() {
+    check_against_owner("supervisor", SUPERVISOR, "program:a/", |text| {
+        let has_comment = [" #", " ;", "\n#", "\n;"].iter().any(|mark| format!(" {text}").contains(mark));
+        has_comment || text.contains('%') || text.ends_with('\n') || text.split('\n').any(needs_quotes)
+    });
+}
+
+#[test]
+fn postgresql_gets_single_quotes_around_all_but_words_and_numbers() {
+    let text = "port = 5432\t# why\nDateStyle 'it''s \\'\\101\\n'\ninclude 'a'\ninclude = 'b'\n";
+    let wanted = r#"{"port": "5432", "DateStyle": "it's 'A\n", "include": ["a", "b"]}"#;
+    assert_eq!(*open("postgresql", text).value(), json(wanted));
+    for bare in ["on", "128MB", "-1", "0.9"] {
+        assert_eq!(edited_text("postgresql", text, &[put("port", bare)]), text.replace("5432", bare));
+    }
+    for (value, inside) in
+        [("", ""), ("a.b", "a.b"), ("1.5GB", "1.5GB"), ("it's \"C:\\\" #\n", "it''s \"C:\\\\\" #\\n")]
+    {
+        let wanted = text.replace("5432", &format!("'{inside}'"));
+        assert_eq!(edited_text("postgresql", text, &[put("port", value)]), wanted);
+    }
+    assert_eq!(with_every_text("postgresql", "bare = x\nquoted = 'x'\n", "", &texts()).1, [""; 0]);
+    assert_refused(edit(&open("postgresql", text), &[put("datestyle", "x")]), "another spelling");
+}
+
+#[test]
+fn a_new_variable_does_not_go_into_a_shell_s_block() {
+    let text = edited_text("dotenv", "A=1\nif false; then\n  B=2\nfi\n", &[put("C", "3")]);
+    assert_eq!(owner_reads("shell", text), json(r#"{"A": "1", "C": "3"}"#));
+}
+
+#[test]
+fn a_value_never_takes_in_the_keys_below_it() {
+    for first in ["C:\\", "a \\", "pa$(ss", "(sad face", "`a"] {
+        let text = format!("A={first}\nB=b:)\nC=c`\n");
+        assert_eq!(open("dotenv", &text).value().at(&path("A")), Some(&Value::string(first)));
+        assert_eq!(edited_text("dotenv", &text, &[put("A", "1")]), "A=1\nB=b:)\nC=c`\n");
+    }
+    assert_eq!(*open("dotenv", "A=$(a\nB=`one\n two`\n").value(), json(r#"{"A": "$(a", "B": "`one\n two`"}"#));
+    for text in ["A=\"C:\\dir\\\"\nB=\"b\"\n", "A='a\nC=1\nexport B=''\n"] {
+        assert_refused(try_open("dotenv", text), "not closed before the next assignment");
+    }
+    for dialect in ["dotenv", "properties", "npmrc", "systemd"] {
+        for text in ["A=\"a\"\rB=\"b\"\r", "A=a\rB='b'\r"] {
+            assert_refused(try_open(dialect, text), "carriage return");
+        }
+    }
+}
+
+#[test]
+fn ini_of_no_known_dialect_follows_the_file_s_habits() {
+    let (plain, quoting, mixed) =
+        ("[a]\nk = 1\n", "[a]\nk = 1\nq = \"x\"\n", "[a]\nk = 1\nq = \"x\"\nt = Issue #5 fix\n");
+    for (text, value, spelled, warning) in [
+        (plain, "D:\\data\\", "D:\\data\\", ""),
+        (plain, "\\\\host\\share\\", "\\\\host\\share\\", ""),
+        (plain, "${HOME}", "${HOME}", "php-ini"),
+        (quoting, "wow!", "\"wow!\"", "configparser"),
+        (mixed, "wow!", "wow!", "php-ini"),
+    ] {
+        let edited = edit(&open("ini", text), &[put("a/k", value)]).unwrap();
+        assert_eq!(*edited.bytes(), text.replace("= 1", &format!("= {spelled}")));
+        assert_eq!(edited.warnings().concat().rsplit_once('=').map_or("", |(_, dialect)| dialect), warning, "{value}");
+    }
+    assert_refused(edit(&open("ini", mixed), &[put("a/k", "x ; y")]), "--as");
+    assert_refused(edit(&open("ini", plain), &[put("a/k", "x\\")]), "--as");
+    assert_eq!(*open("generic-ini", "[a[0]]\nk = \"one\ntwo\"\nj = 1\n").value(), json(r#"{"a[0]": {"j": "1"}}"#));
+}
+
+#[test]
+fn a_new_name_may_have_the_marks_that_the_file_s_names_have() {
+    for (dialect, name) in [("dotenv", "db.url"), ("ini", "db:url")] {
+        let text = format!("{name}=1\n");
+        assert_eq!(edited_text(dialect, &text, &[put(&format!("{name}2"), "2")]), format!("{text}{name}2=2\n"));
+        assert_refused(edit(&open(dialect, "a=1\n"), &[put(name, "2")]), "use db_url");
+    }
+}
+
+#[test]
 fn java_reads_what_we_write() {
     let odd_names = AWKWARD[1..].iter().map(|name| Op::Set(vec![Step::Key((*name).into())], Value::string("x")));
     let sample = edited_text("properties", PROPERTIES, &Vec::from_iter(odd_names));
@@ -156,8 +247,13 @@ fn systemd_reads_what_we_write() {
     for (document, read) in documents.iter().zip(owner_reads_all("systemd", &files)) {
         assert_eq!(applied(document.value(), &[remove("Service/ExecStart")]), read);
     }
-    for (text, reason) in [("a\\", "backslash"), (" a", "spaces"), ("a\nb", "one line"), ("a%20b", "%2")] {
+    for (text, reason) in
+        [("a\\", "backslash"), (" a", "spaces"), ("a\nb", "one line"), ("a%20b", "%2"), ("100%done", "%d")]
+    {
         assert_refused(edit(&sample, &[put("Unit/Description", text)]), reason);
+    }
+    for (text, warnings) in [("date +%m", 1), ("a%b", 1), ("%h/a-%i.log 100%%done", 0)] {
+        assert_eq!(edit(&sample, &[put("Unit/Description", text)]).unwrap().warnings().len(), warnings, "{text}");
     }
 }
 

@@ -63,3 +63,13 @@ fn a_number_that_only_a_double_changed_is_no_change() {
     assert_eq!(mount.sh("sed -i s/56789,/56800,/ mnt/a.json; cat mnt/a/id"), "1234567890123456800\n");
     assert_eq!(mount.sh("jq '.id = 5' mnt/b.json > new; cp new mnt/b.json; cat mnt/b/id"), "5\n");
 }
+
+#[test]
+fn nan_outlasts_a_save_that_also_rounds_numbers() {
+    let text = r#"{"loss": NaN, "low": -Infinity, "n": 1}"#;
+    let mount = Mount::new(&[("a.json", text)], &[]);
+    mount.sh("jq .n=3 mnt/a.json > new; cp new mnt/a.json");
+    assert_eq!(mount.stored("a.json"), text.replace('1', "3"));
+    mount.sh("sed -i s/NaN/null/ mnt/a.json");
+    assert_eq!(mount.stored("a.json"), text.replace('1', "3").replace("NaN", "null"));
+}

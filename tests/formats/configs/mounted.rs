@@ -105,6 +105,27 @@ fn a_git_remote_can_be_copied_with_its_list() {
 }
 
 #[test]
+fn a_new_directory_for_a_key_that_git_repeats_is_a_list() {
+    let mount = Mount::new(&[(".gitconfig", "[user]\n\tname = a\n")], &[]);
+    let script = "cd mnt/.gitconfig.keys; mkdir -p safe/directory; for d in /a /b; do echo $d > safe/directory/+; done
+        git config -f ../.gitconfig -l";
+    assert_eq!(mount.sh(script), "user.name=a\nsafe.directory=/a\nsafe.directory=/b\n");
+}
+
+#[test]
+fn xml_has_keys_in_the_encoding_that_it_declares() {
+    let mut mount = Mount::unmounted(&[]);
+    mount.sh(
+        r#"echo '<?xml version="1.0" encoding="windows-1251"?><a><k>Привет</k><j/></a>' | iconv -t cp1251 > store/ru.xml
+        echo '<?xml version="1.0" encoding="Shift_JIS"?><a><k>表</k><j/></a>' | iconv -t shift_jis > store/jp.csproj"#,
+    );
+    mount.start(&[]);
+    let script = r#"for file in mnt/ru.xml mnt/jp.csproj; do test -f $file
+        cat $file.keys/a/k; echo Я > $file.keys/a/j; xmllint --xpath 'string(/a)' $file; done"#;
+    assert_eq!(mount.sh(script), "Привет\nПриветЯ\n表\n表Я\n");
+}
+
+#[test]
 fn as_names_the_format_of_any_file() {
     let files = [("unit", "[U]\nk=a # b\n"), ("sub/x.ini", "k = a;b\n"), ("y.json", "{k: 1}\n")];
     let mount = Mount::new(&files, &["--as", "unit=systemd", "--as", "sub/*.ini=php-ini", "-o", "as=y.json=json5"]);
@@ -135,7 +156,9 @@ fn plus_adds_an_item_for_each_writer() {
     let script = "for w in {0..3}; do for n in {10..19}; do echo $w$n > $w; cp $w mnt/a/many/+; /bin/echo -$w$n > mnt/a/many/+; done & done
         wait; jq -c '.many | [length, (unique | length)]' mnt/a.json";
     assert_eq!(mount.sh(script), "[80,80]\n");
-    assert_eq!(mount.sh("ls -U mnt/a/many"), mount.sh("seq 0 79"));
+    for listing in ["ls -U mnt/a/many", "ls -v mnt/a/many", "find mnt/a/many -type f -printf '%f\\n'"] {
+        assert_eq!(mount.sh(listing), mount.sh("seq 0 79"));
+    }
 }
 
 #[test]

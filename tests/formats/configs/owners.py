@@ -115,6 +115,16 @@ def openssl(file):
     return found
 
 
+def npmrc(file):
+    code = "JSON.stringify(require('/usr/share/nodejs/ini').parse(fs.readFileSync(process.argv[1], 'utf8')))"
+    return json.loads(output("node", "-p", code, file))
+
+
+def supervisor(file):
+    """As Supervisor sets up its parser, before it fills in references."""
+    return python(file, interpolation=None, inline_comment_prefixes=(";", "#"))
+
+
 def java(file):
     lines = output("java", "-XX:TieredStopAtLevel=1", str(Path(__file__).with_name("Load.java")), file).splitlines()
     return dict([bytes.fromhex(part).decode() for part in line.split("=")] for line in lines)
@@ -144,7 +154,7 @@ READERS = {
     "rawconfigparser": lambda file: python(file, interpolation=None),
     "properties": java,
     **{reader.__name__: reader for reader in (systemd, mysql, samba, desktop, editorconfig, openssl)},
-    **{reader.__name__: reader for reader in (dotenv, shell, json5)},
+    **{reader.__name__: reader for reader in (dotenv, shell, json5, npmrc, supervisor)},
 }
 
 if __name__ == "__main__":

@@ -24,6 +24,16 @@ fn is_comment(rest: &str) -> bool {
     rest.is_empty() || rest.starts_with([';', '#'])
 }
 
+fn is_quoted(spelled: &str) -> bool {
+    spelled.starts_with(['"', '\''])
+}
+
+/// Readers of files with such paths do not take a final backslash for a continuation.
+fn is_windows_path(text: &str) -> bool {
+    let has_drive = matches!(text.as_bytes(), [letter, b':', b'\\', ..] if letter.is_ascii_alphabetic());
+    has_drive || text.starts_with("\\\\") || text.starts_with('%') && text.contains("%\\")
+}
+
 /// The length and meaning of the value that `text` starts with.
 fn value(text: &str) -> Result<(usize, String)> {
     let mut unquoted_from = 0;
@@ -59,7 +69,7 @@ impl Common {
     /// What the strict syntax refuses: a lone word is a flag, and the rest is left alone.
     fn read_other(&self, row: &Row) -> Result<Read> {
         let (length, word) = value(row.text).unwrap_or_default();
-        let is_word = word.starts_with(char::is_alphanumeric) && !word.contains([' ', '\t', '=', ':']);
+        let is_word = word.starts_with(char::is_alphanumeric) && !word.contains([' ', '\t', '=', ':', '"', '\'']);
         if is_word && length == word.len() { row.flag(row.at..row.at + length) } else { Ok(row.unknown()) }
     }
 }
@@ -71,7 +81,8 @@ impl Syntax for Common {
             return Ok(Read::Nothing);
         }
         if row.text.starts_with('[') {
-            return row.header(row.text.find(']').filter(|close| is_comment(&row.text[close + 1..])), false);
+            let mut closers = row.text.match_indices(']').take(if self.is_strict { 1 } else { usize::MAX });
+            return row.header(closers.find_map(|(at, _)| is_comment(&row.text[at + 1..]).then_some(at)), false);
         }
         if self.is_strict {
             return self.read_assignment(row);
@@ -91,16 +102,26 @@ impl Syntax for Common {
         legalised(name, |character| if is_section { character == ']' } else { "=:".contains(character) })
     }
 
+    fn disputed_marks(&self) -> &'static [char] {
+        &[':']
+    }
+
     fn spell(&self, text: &str, place: &Place) -> Result<String> {
         if text.contains(is_control) {
             return Err(Error::invalid("an INI value is one line without control characters; use another format"));
         }
-        let fits_bare = text.trim() == text && !text.ends_with('\\') && value(text).is_ok_and(|(_, read)| read == text);
-        let is_safer_quoted = place.habits.is_some_and(|seen| seen.has_quotes) && text.contains(SPECIAL_TO_PHP);
-        let may_quote = place.habits.is_none_or(|seen| seen.has_quotes || seen.has_comments_after_values);
+        let is_folder = place.habits.is_some() && (is_windows_path(text) || place.replaces.ends_with('\\'));
+        let could_join = text.ends_with(" \\") || text.ends_with('\\') && !is_folder;
+        let fits_bare = text.trim() == text && !could_join && value(text).is_ok_and(|(_, read)| read == text);
+        // Beside prose without quotes, the file's quotes may be text too.
+        let relies_on_quotes = place.habits.is_some_and(|seen| seen.has_quotes && !seen.has_bare_prose);
+        let is_safer_quoted = relies_on_quotes && text.contains(SPECIAL_TO_PHP);
+        let may_quote = relies_on_quotes
+            || is_quoted(place.replaces)
+            || place.habits.is_none_or(|seen| seen.has_comments_after_values);
         match place.replaces.chars().next() {
             Some('\'') if !text.contains('\'') => Ok(format!("'{text}'")),
-            first if fits_bare && !is_safer_quoted && !matches!(first, Some('"' | '\'')) => Ok(text.to_owned()),
+            _ if fits_bare && !is_safer_quoted && !is_quoted(place.replaces) => Ok(text.to_owned()),
             _ if may_quote => Ok(format!("\"{}\"", escaped(text, ESCAPES))),
             _ => Err(Error::invalid(
                 "some programs need quotes around this text and others would keep them, and the file does not show \
@@ -109,9 +130,15 @@ impl Syntax for Common {
         }
     }
 
-    fn caution(&self, text: &str, spelled: &str) -> Option<String> {
-        let cause = "written without quotes, as most programs need; if PHP reads this file, give --as FILE=php-ini";
-        (text == spelled && text.contains(SPECIAL_TO_PHP)).then(|| cause.to_owned())
+    fn caution(&self, text: &str, spelled: &str, place: &Place) -> Option<String> {
+        let cause = if text == spelled && (text.contains(SPECIAL_TO_PHP) || text.contains("${")) {
+            "written without quotes, as most programs need; if PHP reads this file, give --as FILE=php-ini"
+        } else if text != spelled && place.habits.is_some() && !is_quoted(place.replaces) {
+            "written in quotes, which Python would keep as text; if it reads this file, give --as FILE=configparser"
+        } else {
+            return None;
+        };
+        Some(cause.to_owned())
     }
 
     fn sections(&self) -> Sections {

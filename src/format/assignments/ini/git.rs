@@ -5,9 +5,18 @@ use std::borrow::Cow;
 
 use crate::error::{Error, Result};
 use crate::format::assignments::syntax::{BLANKS, Line, Place, Read, Row, Syntax, escaped, quoted_length};
-use crate::value::{Map, Value};
+use crate::value::{List, Map, Value};
 
 const ESCAPES: &[(char, char)] = &[('\\', '\\'), ('"', '"'), ('\n', 'n'), ('\t', 't'), ('\u{8}', 'b')];
+
+/// The keys outside subsections of which git reads every value. Any other new directory there is a subsection.
+#[rustfmt::skip]
+const REPEATED_KEYS: &[&str] = &[
+    "blame.ignoreRevsFile", "core.gitProxy", "credential.helper", "format.cc", "format.headers",
+    "format.to", "http.extraHeader", "include.path", "log.excludeDecoration", "maintenance.repo", "notes.displayRef",
+    "notes.rewriteRef", "push.pushOption", "receive.hideRefs", "safe.directory", "sendemail.cc", "sendemail.suppressCc",
+    "sendemail.to", "submodule.active", "transfer.hideRefs", "uploadpack.hideRefs", "versionsort.suffix",
+];
 
 pub struct Git;
 
@@ -132,6 +141,10 @@ impl Syntax for Git {
         (word.to_ascii_lowercase() + subsection).into()
     }
 
+    fn quotes_line_ends(&self) -> bool {
+        true
+    }
+
     fn manner(&self) -> (&'static str, &'static str) {
         ("\t", " = ")
     }
@@ -177,9 +190,16 @@ impl Syntax for Git {
                 sections.insert(section.clone(), content.clone());
                 continue;
             };
-            let entries = content.iter().map(|(key, value)| (key.clone(), value.clone()));
-            let (subsections, keys): (Vec<_>, Vec<_>) = entries.partition(|(_, value)| matches!(value, Value::Map(_)));
             let full_name = |name: &str| format!("{section}.{}", unquoted(name).unwrap_or(name));
+            let is_new_list = |key: &str, value: &Value| {
+                *value == Value::empty_map()
+                    && REPEATED_KEYS.iter().any(|known| known.eq_ignore_ascii_case(&format!("{section}.{key}")))
+                    && !stored.contains_key(&full_name(key))
+            };
+            let entries = content.iter().map(|(key, value)| {
+                (key.clone(), if is_new_list(key, value) { Value::List(List::default()) } else { value.clone() })
+            });
+            let (subsections, keys): (Vec<_>, Vec<_>) = entries.partition(|(_, value)| matches!(value, Value::Map(_)));
             // The empty header that `mkdir` made gives way to the first subsection.
             let is_as_stored = stored.contains_key(section)
                 && subsections.iter().all(|(name, _)| stored.contains_key(&full_name(name)));

@@ -146,6 +146,10 @@ impl Syntax for Php {
         Ok(format!("\"{}\"", in_double_quotes(text).replace("\"\n", "\"\"\"\n").replace("\"\r", "\"\"\"\r")))
     }
 
+    fn quotes_line_ends(&self) -> bool {
+        true
+    }
+
     fn sections(&self) -> Sections {
         Sections::Optional
     }

@@ -1,5 +1,5 @@
 //! The files of Python's configparser. Quotes and `#` are text, and a value goes on over the lines
-//! that are indented under its key.
+//! that are indented under its key. Supervisor sets it up to know comments after a value too.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -10,22 +10,31 @@ use crate::value::Value;
 
 const COMMENT_MARKS: [char; 2] = ['#', ';'];
 
-pub struct ConfigParser {
-    /// Whether the owner takes `%` for the start of a reference, as `ConfigParser` does by default.
-    pub interpolates: bool,
+#[derive(Clone, Copy, PartialEq)]
+pub enum ConfigParser {
+    /// Takes `%` for the start of a reference, as Python's class of this name does.
+    Interpolating,
+    Raw,
+    Supervisor,
+}
+
+/// Where a comment starts in `line`, for a reader that knows those after a value.
+fn comment_in(line: &str) -> Option<usize> {
+    line.match_indices(COMMENT_MARKS).map(|(at, _)| at).find(|at| line[..*at].ends_with(char::is_whitespace))
 }
 
 /// The value that starts at `start` in `row`, and where it ends.
-fn value(row: &Row, start: usize) -> (usize, String) {
-    let first = row.source[start..row.text_end()].trim_end();
+fn value(parser: ConfigParser, row: &Row, start: usize) -> (usize, String) {
+    let first = row.source[start..start.max(row.at + parser.uncommented(row).len())].trim_end();
     let (mut meaning, mut end, mut blanks, mut last) = (first.trim_start().to_owned(), start + first.len(), 0, *row);
     while let Some(next) = last.following() {
         last = next;
         if next.is_blank_or(&COMMENT_MARKS) {
             blanks += usize::from(next.text.is_empty());
         } else if next.at - next.start > row.at - row.start {
-            meaning.extend([&"\n".repeat(std::mem::take(&mut blanks) + 1), next.text.trim()]);
-            end = next.at + next.text.trim_end().len();
+            let text = parser.uncommented(&next);
+            meaning.extend([&"\n".repeat(std::mem::take(&mut blanks) + 1), text.trim()]);
+            end = next.at + text.trim_end().len();
         } else {
             break;
         }
@@ -46,14 +55,22 @@ fn comments_above(old: &str) -> HashMap<&str, Vec<&str>> {
 }
 
 impl ConfigParser {
-    fn check(&self, text: &str, place: &Place) -> Result<()> {
+    fn uncommented<'a>(self, row: &Row<'a>) -> &'a str {
+        &row.text[..comment_in(row.text).filter(|_| self == Self::Supervisor).unwrap_or(row.text.len())]
+    }
+
+    fn check(self, text: &str, place: &Place) -> Result<()> {
         let cause = if text.contains(|character| is_control(character) && character != '\n') {
             "configparser does not keep control characters"
         } else if text.ends_with('\n') || text.split('\n').any(|line| line.trim() != line) {
             "configparser drops the spaces around each line of a value, and blank lines at its end; leave them out"
         } else if text.split('\n').skip(1).any(|line| line.starts_with(COMMENT_MARKS)) {
             "configparser takes a line that starts with # or ; for a comment, even inside a value"
-        } else if self.interpolates
+        } else if self == Self::Supervisor && comment_in(&format!(" {text}")).is_some() {
+            "Supervisor takes # or ; after a space for a comment, even in quotes; leave the space out"
+        } else if self == Self::Supervisor && text.replace("%%", "").replace("%(", "").contains('%') {
+            "Supervisor takes % for the start of a reference; write %%"
+        } else if self == Self::Interpolating
             && has_stray_percent(text)
             && !place.habits.is_some_and(|seen| seen.has_stray_percent)
         {
@@ -71,14 +88,15 @@ impl Syntax for ConfigParser {
         if row.is_blank_or(&COMMENT_MARKS) {
             return Ok(Read::Nothing);
         }
-        if row.text.starts_with('[') {
-            return row.header(row.text.rfind(']'), false);
+        let line = self.uncommented(row);
+        if line.starts_with('[') {
+            return row.header(line.rfind(']'), false);
         }
-        match row.text.find(['=', ':']) {
+        match line.find(['=', ':']) {
             Some(0) => Err(Error::invalid("expected name = value")),
             Some(sign) => {
                 let start = row.after_sign(sign);
-                let (end, meaning) = value(row, start);
+                let (end, meaning) = value(*self, row, start);
                 row.assignment(row.trimmed(0..sign), start..end, Value::string(meaning))
             }
             // Only a reader with `allow_no_value` accepts it, and editing it would not suit the others.

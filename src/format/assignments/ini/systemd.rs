@@ -38,16 +38,34 @@ fn joined(row: &Row, start: usize) -> (usize, String) {
     (end.max(start), (text + part).trim_matches(BLANKS).to_owned())
 }
 
-fn unknown_specifier(text: &str) -> Option<&str> {
+/// Where each `%` stands that starts a specifier, and that specifier.
+fn specifiers(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let mut marks = text.match_indices('%').map(|(at, _)| at);
-    while let Some(at) = marks.next() {
-        match text[at + 1..].chars().next() {
-            Some('%') => _ = marks.next(),
-            Some(letter) if UNKNOWN_SPECIFIERS.contains(letter) => return Some(&text[at..at + 2]),
-            _ => {}
+    std::iter::from_fn(move || {
+        loop {
+            let at = marks.next()?;
+            match text.as_bytes().get(at + 1) {
+                Some(b'%') => _ = marks.next(),
+                Some(letter) if letter.is_ascii_alphanumeric() => return Some((at, &text[at..at + 2])),
+                _ => {}
+            }
         }
-    }
-    None
+    })
+}
+
+fn unknown_specifier(text: &str) -> Option<&str> {
+    specifiers(text).map(|(_, specifier)| specifier).find(|specifier| UNKNOWN_SPECIFIERS.contains(&specifier[1..]))
+}
+
+/// An old value with an unknown specifier shows that the setting has none.
+fn takes_specifiers(place: &Place) -> bool {
+    !place.name.starts_with("X-") && unknown_specifier(place.replaces).is_none()
+}
+
+/// The first specifier in `text` that the old value lacks, and for whose place `is_suspect` holds.
+fn new_specifier<'a>(text: &'a str, place: &Place, is_suspect: impl Fn(usize) -> bool) -> Option<&'a str> {
+    let found = specifiers(text).find(|(at, specifier)| is_suspect(*at) && !place.replaces.contains(specifier));
+    found.filter(|_| takes_specifiers(place)).map(|(_, specifier)| specifier)
 }
 
 impl Syntax for Systemd {
@@ -75,12 +93,21 @@ impl Syntax for Systemd {
         if ends_in_escape(text) {
             return Err(Error::invalid("systemd joins the next line to one that ends in a backslash; double it"));
         }
-        let takes_specifiers = !place.name.starts_with("X-") && unknown_specifier(place.replaces).is_none();
-        if let Some(specifier) = unknown_specifier(text).filter(|_| takes_specifiers) {
+        if let Some(specifier) = unknown_specifier(text).filter(|_| takes_specifiers(place)) {
             let cause = format!("systemd ignores a setting with the unknown specifier {specifier}; write % as %%");
             return Err(Error::invalid(cause));
         }
+        if let Some(specifier) = new_specifier(text, place, |at| text[at + 2..].starts_with(char::is_alphanumeric)) {
+            let cause = format!("systemd would replace the {specifier} inside this word; write % as %%");
+            return Err(Error::invalid(cause).with_advice("if it is meant, make the change in the file's text"));
+        }
         Ok(text.to_owned())
+    }
+
+    fn caution(&self, text: &str, _: &str, place: &Place) -> Option<String> {
+        let follows_word = |at: usize| text[..at].ends_with(|last: char| last.is_alphanumeric() || last == '+');
+        let specifier = new_specifier(text, place, follows_word)?;
+        Some(format!("systemd replaces {specifier}; if the sign itself is meant, write %%"))
     }
 
     fn manner(&self) -> (&'static str, &'static str) {

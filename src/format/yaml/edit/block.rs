@@ -1,7 +1,7 @@
 //! The `Editor`'s way to add and remove entries in block style. An entry owns its lines, the
 //! comment that ends them and deeper comments right below; a comment above it stays.
 
-use super::editor::{Editor, render};
+use super::editor::Editor;
 use super::plan::{Addition, Member, Plan, Site, Slot};
 use super::replace::Fresh;
 use crate::error::Result;
@@ -77,7 +77,7 @@ impl Editor<'_> {
         for addition in additions {
             let mut style = self.beside(plan, addition, site.style);
             style.literals &= literals;
-            text += &render(style, |out| {
+            text += &self.render(style, |out| {
                 out.pad(column);
                 out.block_entry(addition.key.as_deref(), &addition.value, column)
             })?;

@@ -1,6 +1,6 @@
 //! The `Editor`'s way to add and remove whole documents.
 
-use super::editor::{Editor, render};
+use super::editor::Editor;
 use super::plan::Plan;
 use crate::error::Result;
 use crate::format::yaml::tree::{Opening, STREAM_MARK};
@@ -12,8 +12,8 @@ impl Editor<'_> {
     pub fn replace_documents(&mut self, new: &Value, is_list: bool, mut style: Style) -> Result<()> {
         style.literals = !self.is_unterminated;
         let text = match is_list {
-            true => new.children().map(|(_, document)| document_text(document, style)).collect::<Result<_>>()?,
-            false => render(style, |out| out.document(new))?,
+            true => new.children().map(|(_, document)| self.document_text(document, style)).collect::<Result<_>>()?,
+            false => self.render(style, |out| out.document(new))?,
         };
         self.mark_as_list(is_list && new.children().count() < 2);
         self.splice(self.document_start(0)..self.source.len(), text);
@@ -43,7 +43,7 @@ impl Editor<'_> {
             let start = self.document_start(index);
             self.section = 2 * index;
             for addition in plan.additions_before(index..index + 1) {
-                self.insert(start, document_text(&addition.value, style)?);
+                self.insert(start, self.document_text(&addition.value, style)?);
                 is_closed = false;
             }
             let Some((member, frame)) = plan.members.get(index).zip(self.tree.frames.get(index)) else { break };
@@ -59,11 +59,11 @@ impl Editor<'_> {
         }
         Ok(())
     }
-}
 
-fn document_text(value: &Value, style: Style) -> Result<String> {
-    render(style, |out| {
-        out.put("---\n");
-        out.document(value)
-    })
+    fn document_text(&self, value: &Value, style: Style) -> Result<String> {
+        self.render(style, |out| {
+            out.put("---\n");
+            out.document(value)
+        })
+    }
 }

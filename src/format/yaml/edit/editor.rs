@@ -7,9 +7,10 @@ use std::ops::Range;
 use super::splice::Splice;
 use crate::error::Result;
 use crate::format::yaml::source::Source;
+use crate::format::yaml::spellings::Spellings;
 use crate::format::yaml::tree::{NodeId, STREAM, Tree};
 use crate::format::yaml::write::{Style, Writer};
-use crate::value::{Step, Value, describe_path};
+use crate::value::{Step, Text, Value, describe_path};
 
 /// What became of an anchor.
 pub(super) enum Fate {
@@ -27,6 +28,7 @@ pub(super) struct Checkpoint(usize, usize);
 pub(super) struct Editor<'a> {
     pub source: Source<'a>,
     pub tree: &'a Tree,
+    pub spellings: &'a Spellings<'a>,
     /// Nodes to write anew, because an earlier attempt in place went wrong.
     pub rewrite: &'a BTreeSet<NodeId>,
     /// Whether the last line's break is only lent.
@@ -44,19 +46,19 @@ pub(super) struct Editor<'a> {
     pub current: NodeId,
 }
 
-/// The text that `write` produces.
-pub(super) fn render(style: Style, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<String> {
-    let mut out = Vec::new();
-    write(&mut Writer::new(&mut out, style))?;
-    Ok(String::from_utf8_lossy(&out).into_owned())
-}
-
 impl<'a> Editor<'a> {
-    pub fn new(source: Source<'a>, tree: &'a Tree, rewrite: &'a BTreeSet<NodeId>, is_unterminated: bool) -> Self {
+    pub fn new(
+        source: Source<'a>,
+        tree: &'a Tree,
+        spellings: &'a Spellings<'a>,
+        rewrite: &'a BTreeSet<NodeId>,
+        is_unterminated: bool,
+    ) -> Self {
         let (fates, splices, notes, path) = Default::default();
         Self {
             source,
             tree,
+            spellings,
             rewrite,
             is_unterminated,
             fates,
@@ -67,6 +69,19 @@ impl<'a> Editor<'a> {
             path,
             current: STREAM,
         }
+    }
+
+    /// The nearest key above the current node.
+    pub fn name(&self) -> Text {
+        let key = |step: &Step| if let Step::Key(key) = step { Some(key.clone()) } else { None };
+        self.path.iter().rev().find_map(key).unwrap_or_default()
+    }
+
+    /// The text that `write` produces for the current node.
+    pub fn render(&self, style: Style, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<String> {
+        let mut out = Vec::new();
+        write(&mut Writer::new(&mut out, style).following(self.spellings, self.name()))?;
+        Ok(String::from_utf8_lossy(&out).into_owned())
     }
 
     pub fn splice(&mut self, range: Range<usize>, text: impl Into<String>) {

@@ -1,7 +1,7 @@
 //! The `Editor`'s way to add and remove entries between brackets. Where entries have a line each,
 //! lines come and go; elsewhere an entry comes and goes with the comma before it.
 
-use super::editor::{Editor, render};
+use super::editor::Editor;
 use super::plan::{Addition, Member, Plan};
 use crate::error::Result;
 use crate::format::yaml::source::{is_blank, is_break};
@@ -32,7 +32,9 @@ impl Editor<'_> {
 
     fn flow_entries(&self, plan: &Plan, additions: &[Addition], style: Style) -> Result<Vec<String>> {
         let entry = |addition: &Addition| {
-            render(self.beside(plan, addition, style), |out| out.flow_entry(addition.key.as_deref(), &addition.value))
+            self.render(self.beside(plan, addition, style), |out| {
+                out.flow_entry(addition.key.as_deref(), &addition.value)
+            })
         };
         additions.iter().map(entry).collect()
     }

@@ -47,6 +47,7 @@ use self::splice::Spliced;
 use super::lenient;
 use super::read::Parsed;
 use super::source::{Source, is_break};
+use super::spellings::Spellings;
 use super::tree::{Kind, NodeId, Role, STREAM, Tree};
 use crate::error::{Error, Result};
 use crate::format::text::DecodedText;
@@ -70,9 +71,9 @@ pub(super) fn apply(old: &str, file: &DecodedText, tree: &Tree, value: &Value, d
     // Whole lines are simpler to edit, so a missing final newline is lent and then taken back.
     let is_unterminated = old.bytes().last().is_some_and(|last| !is_break(last));
     let lines: Cow<str> = if is_unterminated { [old, file.newline()].concat().into() } else { old.into() };
-    let mut rewrite = BTreeSet::new();
+    let (mut rewrite, spellings) = (BTreeSet::new(), Spellings::new(Source(&lines), tree, file.encoding, value, delta));
     for attempt in 1.. {
-        let mut editor = Editor::new(Source(&lines), tree, &rewrite, is_unterminated);
+        let mut editor = Editor::new(Source(&lines), tree, &spellings, &rewrite, is_unterminated);
         let expected = editor.file(value, delta, file.encoding)?;
         let Editor { splices, notes, is_one_way, .. } = editor;
         let mut spliced = Spliced::new(&lines, splices, file.newline());

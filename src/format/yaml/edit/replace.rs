@@ -3,11 +3,11 @@
 
 use std::ops::Range;
 
-use super::editor::{Editor, Fate, render};
+use super::editor::{Editor, Fate};
 use super::neighbours::{quoting_of, respelled};
 use super::plan::{Site, Slot};
 use crate::error::Result;
-use crate::format::yaml::quote::{fits_block, write_string};
+use crate::format::yaml::quote::{Quoting, fits_block, write_string};
 use crate::format::yaml::source::{is_blank, is_space};
 use crate::format::yaml::tree::{Kind, Node, NodeId};
 use crate::format::yaml::write::{check_tag, required_tag};
@@ -83,12 +83,18 @@ impl Editor<'_> {
     pub fn set_key(&mut self, id: NodeId, key: &Text, site: Site) {
         let node = self.tree.nodes[id];
         self.forget(self.tree.subtree(id));
-        self.prune_properties(id, !node.typed || self.source.slice(node.start()..node.body()).contains("!str"));
+        let has_tag =
+            self.prune_properties(id, !node.typed || self.source.slice(node.start()..node.body()).contains("!str"));
         let mut text = Vec::new();
         if node.kind == Kind::Empty && node.body() > node.lead() {
             text.push(b' ');
         }
-        write_string(&mut text, key, quoting_of(node.kind), site.slot == Slot::Flow, site.style.encoding);
+        let in_flow = site.slot == Slot::Flow;
+        if node.kind == Kind::Plain && !has_tag && self.spellings.is_bare_key(key, in_flow) {
+            text.extend_from_slice(key.as_bytes());
+        } else {
+            write_string(&mut text, key, quoting_of(node.kind), in_flow, site.style.encoding);
+        }
         self.splice(node.body()..node.end(), String::from_utf8_lossy(&text));
     }
 
@@ -113,7 +119,8 @@ impl Editor<'_> {
         let (mut head, mut lines) = (String::new(), String::new());
         if node.kind == Kind::Absent && site.slot != Slot::Flow {
             style.literals &= self.allows_literal(extent.lines.end, site.slot.column());
-            lines = " ".repeat(site.slot.column()) + &render(style, |out| out.block_value(value, site.slot.column()))?;
+            lines = " ".repeat(site.slot.column())
+                + &self.render(style, |out| out.block_value(value, site.slot.column()))?;
             missing_tag = None;
         } else if style.is_block(value) {
             (head, lines) = self.as_block(node, &extent, fresh, missing_tag.is_some(), Site { style, ..site })?;
@@ -121,11 +128,17 @@ impl Editor<'_> {
             (head, lines) = scalar;
         } else {
             let spelling = (node.kind == Kind::Plain && !is_rewrite).then(|| source.slice(node.body()..node.end()));
-            head = match spelling.and_then(|spelling| respelled(spelling, value, site)) {
+            let stays_text = has_tag || style.strings != Quoting::Plain && matches!(value, Value::String(_));
+            let known =
+                || self.spellings.of_value(&self.name(), value, site.slot == Slot::Flow).filter(|_| !stays_text);
+            head = match spelling
+                .and_then(|spelling| respelled(spelling, value, site))
+                .or_else(|| known().map(String::from))
+            {
                 Some(respelled) => respelled,
                 None => {
                     missing_tag = missing_tag.or(required_tag(value).filter(|_| !has_tag).map(str::trim_end));
-                    render(style, |out| out.content(value, site.slot == Slot::Flow))?
+                    self.render(style, |out| out.content(value, site.slot == Slot::Flow))?
                 }
             };
             if let Some(name) = fresh.merge {
@@ -214,7 +227,7 @@ impl Editor<'_> {
         style.literals &= self.allows_literal(extent.lines.end, column);
         let margin = " ".repeat(column);
         let merge = fresh.merge.map(|name| format!("<<: *{name}\n{margin}")).unwrap_or_default();
-        let text = merge + &render(style, |out| out.block(fresh.value, column))?;
+        let text = merge + &self.render(style, |out| out.block(fresh.value, column))?;
         Ok(match text.split_once('\n').filter(|_| starts_at_head) {
             Some((first, rest)) => (first.to_owned(), rest.to_owned()),
             None => (String::new(), margin + &text),
@@ -253,7 +266,7 @@ impl Editor<'_> {
             content.extend([if is_break_doubled { "\n" } else { "" }, line, "\n"]);
         }
         let header = [if is_folded { ">" } else { "|" }, if text.ends_with('\n') { "" } else { "-" }].concat();
-        let lines = render(style, |out| {
+        let lines = self.render(style, |out| {
             out.text_lines(&content, column);
             Ok(())
         })?;

@@ -5,8 +5,9 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use super::outline::{Divided, Links, Outline, Part};
+use super::outline::{Divided, Links, Outline, PartView};
 use crate::format::yaml::edit::REACH;
+use crate::memory::reusable_capacity;
 use crate::value::{Delta, KeyPath, ListChange, MapChange, Text, Value};
 
 #[derive(Default)]
@@ -63,18 +64,19 @@ struct Concerns {
 
 impl Concerns {
     /// A delta that does not fit is left for the editor to refuse.
-    fn gather(&mut self, part: &Part, start: usize, value: &Value, delta: &Delta) {
+    fn gather(&mut self, part: PartView, start: usize, value: &Value, delta: &Delta) {
         let Some(divided) = part.divided().filter(|_| !matches!(delta, Delta::Replace(_))) else {
             return self.changed.push(start..start + part.length);
         };
-        let starts: Vec<usize> = divided.placed(start).map(|(range, _)| range.start).collect();
+        let starts: Vec<u32> = divided.placed(start).map(|(range, _)| range.start as u32).collect();
+        let start_of = |index: usize| starts[index] as usize;
         let inside = |concerns: &mut Self, index: usize, value: &Value, delta: Option<&Delta>| match delta {
-            Some(delta) => concerns.gather(&divided.parts[index], starts[index], value, delta),
-            None => concerns.changed.push(starts[index]..starts[index] + divided.parts[index].length),
+            Some(delta) => concerns.gather(divided.parts.get(index), start_of(index), value, delta),
+            None => concerns.changed.push(start_of(index)..start_of(index) + divided.parts.get(index).length),
         };
         let around = |concerns: &mut Self, index: usize| {
             let near = starts.iter().take(index.saturating_add(REACH)).skip(index.saturating_sub(REACH + 1));
-            concerns.models.extend(near.map(|&start| start..start + 1));
+            concerns.models.extend(near.map(|&start| start as usize..start as usize + 1));
         };
         match (value, delta) {
             (Value::Map(map), Delta::Map(changes)) => {
@@ -99,7 +101,7 @@ impl Concerns {
                             MapChange::Remove { .. } => inside(self, index, value, None),
                             MapChange::Edit { delta, .. } => inside(self, index, value, Some(delta)),
                             MapChange::Rename { delta, .. } => {
-                                self.changed.push(starts[index]..starts[index] + 1);
+                                self.changed.push(start_of(index)..start_of(index) + 1);
                                 delta.iter().for_each(|delta| inside(self, index, value, Some(delta)));
                             }
                         }
@@ -153,8 +155,8 @@ impl<'a> Excerpt<'a> {
     pub fn for_change(file: &str, outline: &'a Outline, value: &'a Value, delta: &Delta) -> Self {
         let (defines, uses): (Names, Names) = (|links| &links.defines, |links| &links.uses);
         let (mut concerns, mut linked) = (Concerns::default(), Vec::new());
-        concerns.gather(&outline.top, 0, value, delta);
-        outline.top.gather_links(0, &mut linked);
+        concerns.gather(outline.top.view(), 0, value, delta);
+        outline.top.view().gather_links(0, &mut linked);
         let (mut changed, mut wanted) = (Ranges::default(), Ranges::default());
         changed.add(concerns.changed);
         changed.add(tied_to(&changed, &linked, defines, uses));
@@ -162,7 +164,7 @@ impl<'a> Excerpt<'a> {
         wanted.add(changed.0.iter().map(|range| range.start.saturating_sub(1)..range.end + 1).chain(concerns.models));
         loop {
             let mut excerpt = Self::default();
-            excerpt.take(file, &outline.top, 0, value, &wanted, &mut Vec::new());
+            excerpt.take(file, outline.top.view(), 0, value, &wanted, &mut Vec::new());
             let anchors = tied_to(&excerpt.taken, &linked, uses, defines);
             if anchors.is_empty() {
                 return excerpt;
@@ -174,7 +176,7 @@ impl<'a> Excerpt<'a> {
     fn take(
         &mut self,
         file: &str,
-        part: &'a Part,
+        part: PartView<'a>,
         start: usize,
         value: &'a Value,
         wanted: &Ranges,
@@ -220,8 +222,8 @@ impl<'a> Excerpt<'a> {
 
     /// The excerpt's `edited` text with the gaps filled from `file`.
     pub fn refill(&self, edited: &str, file: &str) -> String {
-        let mut text = String::with_capacity(edited.len() + self.gaps.iter().map(|gap| gap.text.len()).sum::<usize>());
-        let mut copied = 0;
+        let length = edited.len() + self.gaps.iter().map(|gap| gap.text.len()).sum::<usize>();
+        let (mut text, mut copied) = (String::with_capacity(reusable_capacity(length)), 0);
         for gap in &self.gaps {
             text.extend([&edited[copied..gap.at], &file[gap.text.clone()]]);
             copied = gap.at;

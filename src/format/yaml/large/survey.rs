@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::excerpt::Gap;
 use super::lines;
-use super::outline::{Container, Detail, Divided, Links, Outline, Part};
+use super::outline::{Container, Detail, Divided, Links, Outline, Part, Parts};
 use super::piece::{Piece, Unread};
 use super::simple::{self, Head, Scanner, Shape};
 use super::values::{self, Child};
@@ -101,24 +101,32 @@ impl<'a> Survey<'a> {
         starts: &[usize],
         depth: usize,
     ) -> Option<(Value, Part)> {
-        let (mut children, mut parts) = (Vec::with_capacity(starts.len()), Vec::with_capacity(starts.len()));
-        let mut filled = Vec::new();
-        for (index, &start) in starts.iter().enumerate() {
+        let (mut parts, mut filled) = (Parts::with_capacity(starts.len()), Vec::new());
+        let is_new_map = container.kind == Kind::BlockMap && !self.is_excerpt;
+        let mut child = |index: usize| {
+            let start = starts[index];
             if let Some(gap) = self.gaps.first().filter(|gap| gap.at == start && index > 0) {
                 (gap.divided.container == container).then_some(())?;
-                parts.reserve(gap.divided.parts.len().saturating_sub(parts.len()));
-                parts.extend_from_slice(&gap.divided.parts[gap.indexes.clone()]);
+                parts.extend_from(&gap.divided.parts, gap.indexes.clone());
                 filled.push((index, gap));
                 self.gaps = &self.gaps[1..];
             }
             let (child, part) =
                 self.part(start..starts.get(index + 1).copied().unwrap_or(range.end), container, depth + 1)?;
-            children.push(child);
             parts.push(part);
-        }
-        let value = values::container(container.kind, children, &filled, parts.len())?;
+            Some(child)
+        };
+        let value = if is_new_map {
+            values::whole_map(starts.len(), child)?
+        } else {
+            let mut children = Vec::with_capacity(starts.len());
+            for index in 0..starts.len() {
+                children.push(child(index)?);
+            }
+            values::container(container.kind, children, &filled, parts.len())?
+        };
         let head_length = starts[0] - range.start;
-        let length = head_length + parts.iter().map(|part| part.length).sum::<usize>();
+        let length = head_length + parts.total_length();
         let detail = Detail::Divided(Divided { container, head_length, parts });
         Some((value, Part { length, detail: Some(Arc::new(detail)) }))
     }

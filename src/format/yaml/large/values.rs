@@ -20,6 +20,19 @@ pub(super) fn container(kind: Kind, children: Vec<Child>, filled: &[(usize, &Gap
     (value.child_count() == count).then_some(value)
 }
 
+/// The map of `count` children, which are not gathered first, since that would double its memory.
+/// `None` if a key is repeated or a child is missing.
+pub(super) fn whole_map(count: usize, mut child: impl FnMut(usize) -> Option<Child>) -> Option<Value> {
+    let mut is_whole = true;
+    let entries = (0..count).map(|index| {
+        let found = is_whole.then(|| child(index)).flatten();
+        is_whole = found.is_some();
+        found.map(|(key, value)| (key.unwrap_or_default(), value)).unwrap_or_default()
+    });
+    let map = Map::from_iter(entries);
+    (is_whole && map.len() == count).then_some(Value::Map(map))
+}
+
 /// The children of a container, each gap's in front of the child with that index. `old` gives those
 /// of the container that the gaps are from.
 fn with_gaps<T>(
