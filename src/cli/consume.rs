@@ -91,9 +91,17 @@ fn consume(args: &ConsumeArgs, lock: &Lock) -> Result<ExitCode> {
     };
     // Pins a new client now, or a rotation before its first acknowledgement would move its start.
     advance(0)?;
+    let stored = || explained(args, &position, || fs::read(&position));
+    let mut is_idle = false;
     loop {
+        // `+N` counts from wherever the client is by then. A consumer that waits is spared the look.
+        let start = (!is_idle).then(stored).transpose()?;
         let mut reader = BufReader::with_capacity(128 << 10, explained(args, &inbox, || File::open(&inbox))?);
         let batch = explained(args, &inbox, || Batch::read(&mut reader, args.batch))?;
+        is_idle = batch.lines == 0;
+        if !batch.is_last && start.is_none() {
+            continue;
+        }
         if batch.lines > 0 {
             let status = batch.give_to(&args.command)?;
             if !status.success() {
@@ -107,7 +115,11 @@ fn consume(args: &ConsumeArgs, lock: &Lock) -> Result<ExitCode> {
         if !batch.is_last {
             // The handle goes first, so that the next read can go on where it was in a compressed file.
             drop(reader);
-            advance(batch.lines)?;
+            if Some(stored()?) == start {
+                advance(batch.lines)?;
+            } else {
+                eprintln!("persistfs: client {} was moved during a batch; going on from its new position", args.client);
+            }
             continue;
         }
         // Also with no lines: that takes the position past rotated files before they are removed.

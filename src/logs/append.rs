@@ -3,12 +3,16 @@
 
 use std::sync::Arc;
 
+use super::encoding::check_appended_is_bytewise;
 use super::lines::{MAX_LINE_BYTES, check_line_length};
 use super::records;
 use super::store::{LineWriter, StoredLog};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Format, Keyring};
 use crate::limits;
+
+/// How much of a writer's start is looked at for its encoding.
+const SAMPLE_BYTES: usize = 4096;
 
 pub struct Appender {
     log: Arc<dyn StoredLog>,
@@ -21,11 +25,22 @@ pub struct Appender {
     refusal: Option<Error>,
     /// Whether `pending` is only there for `unfinished`.
     is_spent: bool,
+    /// The verdict on the encoding of its first line, which stands for all that follow.
+    encoding: Option<Result<()>>,
 }
 
 impl Appender {
     pub(super) fn new(log: Arc<dyn StoredLog>, keyring: Keyring, view: Option<&'static dyn Format>) -> Self {
-        Self { writer: log.writer(), log, keyring, view, pending: Vec::new(), refusal: None, is_spent: false }
+        Self {
+            writer: log.writer(),
+            log,
+            keyring,
+            view,
+            pending: Vec::new(),
+            refusal: None,
+            is_spent: false,
+            encoding: None,
+        }
     }
 
     /// Whole lines go out at once, and a partial one waits. A view's bytes all wait.
@@ -52,6 +67,11 @@ impl Appender {
             lines.try_for_each(|line| check_line_length(line.len()))?;
         }
         let (whole, rest) = bytes.split_at(memchr::memrchr(b'\n', bytes).map_or(0, |newline| newline + 1));
+        if self.encoding.is_none() && !whole.is_empty() {
+            let sample: Vec<u8> = self.pending.iter().chain(bytes).take(SAMPLE_BYTES).copied().collect();
+            self.encoding = Some(check_appended_is_bytewise(&sample));
+        }
+        self.encoding.clone().transpose()?;
         if !whole.is_empty() {
             match self.pending.as_slice() {
                 [] => self.writer.append(whole)?,

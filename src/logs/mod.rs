@@ -7,6 +7,7 @@
 
 mod append;
 mod clients;
+mod encoding;
 mod lines;
 pub mod local;
 mod log;

@@ -140,14 +140,15 @@ fn steady_load(servers: &Servers) -> f64 {
 /// On each of three servers, which has a replica of everything and a third of the leaders.
 fn costs() {
     const LOGS: usize = 200;
-    const OTHERS: usize = 30;
+    const FOLLOWERS: usize = 10;
+    const LISTINGS: usize = 3000;
     const CHANGES: usize = 500;
     let servers = Servers::start(3);
     let mount = mounted(&servers);
     let report =
         |what: &str, amount: &dyn std::fmt::Display| println!("| One of three NATS servers: {what} | {amount} | | | |");
     let memory = || for_each_server(&servers, |process| field(&process.join("statm"), 1).unwrap() * 4096.0);
-    let (mut load, memory_before) = (steady_load(&servers), memory());
+    let (load, memory_before) = (steady_load(&servers), memory());
 
     let each_change = |what: &str, path: &str, text: &str| {
         let change = |_| {
@@ -165,24 +166,35 @@ fn costs() {
     each_change("a line that is appended by itself", "e.log", "one line\n");
     each_change("moving a client by a line", "e.log.pos/a", "+1\n");
 
-    let mut added_load = |what: &str, count: usize| {
-        let before = std::mem::replace(&mut load, steady_load(&servers));
-        report(&format!("processor time each second for {what}"), &Amount::Seconds(load - before).per(count));
+    let each_second = |what: &str, added: f64, count: usize| {
+        report(&format!("processor time each second for {what}"), &Amount::Seconds(added).per(count));
     };
     mount.sh(&format!("for n in $(seq {LOGS}); do echo 1 >> mnt/$n.log; done"));
-    added_load("an idle log", LOGS);
+    let idle_load = steady_load(&servers);
+    each_second("an idle log", idle_load - load, LOGS);
     report("memory for an idle log", &format!("{:.0} kB", (memory() - memory_before) / LOGS as f64 / 1e3));
-    let _mounts: Vec<Mount> = (0..OTHERS).map(|_| mounted(&servers)).collect();
-    added_load(&format!("an idle mount of {LOGS} logs"), OTHERS);
     let follow = |number| {
         let log = format!("mnt/{number}.log");
         mount.command("persistfs").args(["consume", &log, "a", "--follow", "--", "true"]).spawn().unwrap()
     };
-    let followers: Vec<_> = (1..=OTHERS / 3).map(follow).collect();
-    added_load("a waiting `consume --follow`", followers.len());
+    let followers: Vec<_> = (1..=FOLLOWERS).map(follow).collect();
+    each_second("a waiting `consume --follow`", steady_load(&servers) - idle_load, FOLLOWERS);
     for mut follower in followers {
         rustix::process::kill_process(rustix::process::Pid::from_child(&follower), rustix::process::Signal::TERM)
             .unwrap();
         follower.wait().unwrap();
     }
+
+    // A mount's one listing in two seconds is far less than the idle logs' load varies by, so the
+    // request is repeated without a pause.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let client = runtime.block_on(async_nats::connect(servers.address(0))).unwrap();
+    let list = |_| {
+        let request = client.request("$JS.API.STREAM.NAMES", json!({"subject": "p.logs.>"}).to_string().into());
+        let answer: Value = serde_json::from_slice(&runtime.block_on(request).unwrap().payload).unwrap();
+        assert_eq!(answer["total"], LOGS + 1);
+    };
+    let (used, took) = server_time(&servers, || (0..LISTINGS).for_each(list));
+    let each = Amount::Seconds(used - idle_load * took).per(LISTINGS);
+    report(&format!("processor time for listing {LOGS} logs, as each mount does every 2 s"), &each);
 }

@@ -93,6 +93,8 @@ on_both_stores!(
     views_are_read_appended_to_and_acknowledged,
     acknowledged_positions_and_appends_survive_a_killed_daemon,
     only_batches_that_succeed_are_acknowledged,
+    utf16_is_not_taken_in,
+    a_client_that_is_moved_during_a_batch_skips_nothing,
 );
 
 fn the_commands_in_the_manual_print_what_it_shows(store: Store) {
@@ -219,4 +221,21 @@ fn only_batches_that_succeed_are_acknowledged(store: Store) {
     assert!(String::from_utf8_lossy(&failed.stderr).contains("its 2 lines stay unacknowledged"));
     assert_eq!(mount.sh("cd mnt; persistfs consume e.log a --batch 2 -- xargs"), "line 3 line 4\nline 5\n");
     assert_eq!(mount.sh("persistfs consume mnt/e.log a -- echo ran"), "");
+}
+
+fn a_client_that_is_moved_during_a_batch_skips_nothing(store: Store) {
+    let mount = store.mounted("1\n2\n3\n4\n5\n");
+    let work = "xargs; [ -e moved ] || { touch moved; echo first > mnt/e.log.pos/a; }";
+    let script = format!("echo +2 > mnt/e.log.pos/a; persistfs consume mnt/e.log a --batch 2 -- sh -c '{work}' 2>&1");
+    let notice = "persistfs: client a was moved during a batch; going on from its new position";
+    assert_eq!(mount.sh(&script), format!("3 4\n{notice}\n1 2\n3 4\n5\n"));
+}
+
+fn utf16_is_not_taken_in(store: Store) {
+    let mount = store.mounted("1\n");
+    for encoding in ["UTF-16", "UTF-16LE", "UTF-16BE", "UTF-32"] {
+        mount.sh_fails(&format!("printf 'started\\n上海\\n' | iconv -f UTF-8 -t {encoding} | cat >> mnt/e.log"));
+        assert!(mount.errors().contains(&format!("e.log: is {} text", &encoding[..6])), "{}", mount.errors());
+    }
+    mount.sh(r"printf '\xff\xfe\0binary\n' >> mnt/e.log; printf '1\n\xff\xfe\0binary\n' | cmp - mnt/e.log.in/a");
 }

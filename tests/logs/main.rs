@@ -24,6 +24,8 @@ mod rotation;
 mod rotators;
 #[path = "loggers/schemes.rs"]
 mod schemes;
+#[path = "loggers/skipped.rs"]
+mod skipped;
 mod soak;
 #[path = "loggers/through.rs"]
 mod through;

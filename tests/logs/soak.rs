@@ -32,7 +32,7 @@ struct Soak {
     rotators: Vec<Rotator>,
     longest_pause: u64,
     is_over: AtomicBool,
-    /// Odd while a `copytruncate` runs without the log's lock, and so may destroy lines.
+    /// Odd while a `copytruncate` runs without the log's lock, and so may destroy the outside writer's lines.
     hazard: AtomicUsize,
     /// Keeps the outside writer from adding to a file that is compressed and removed behind its back.
     compressing: Mutex<()>,
@@ -55,7 +55,7 @@ impl Soak {
             } else {
                 file.write_all(start).and_then(|()| file.write_all(rest)).unwrap();
             }
-            at_risk.push(hazard % 2 == 1 || self.hazard.load(SeqCst) != hazard);
+            at_risk.push(writer == OUTSIDE_WRITER && (hazard % 2 == 1 || self.hazard.load(SeqCst) != hazard));
             pause(&mut random, 8);
         }
         at_risk

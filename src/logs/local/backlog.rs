@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use super::chain::Chain;
 use super::file::content::{Content, SAMPLE_BYTES, rotating};
-use super::file::encoding::check_is_bytewise;
 use super::files::Files;
 use super::locate::{Place, Trust};
 use super::mark::{Mark, last_line};
@@ -16,6 +15,7 @@ use super::members::Clues;
 use super::position::{Record, parse_mark, render_mark};
 use super::rotation::generation::folder_of;
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::logs::encoding::check_is_bytewise;
 use crate::logs::store::{Backlog, Extent, Position};
 use crate::store::Access;
 use crate::store::local::narrowed_by_folders;
@@ -33,12 +33,14 @@ struct Part {
     text_length: u64,
     /// Whether a newline is added, to end the last line of a rotated file.
     is_padded: bool,
+    /// Whether the file has more, which came after the read that this backlog repeats.
+    is_cut: bool,
     /// Where it starts in the backlog.
     base: u64,
 }
 
 impl Part {
-    fn new(mut content: Content, start: u64, end: Mark, base: u64) -> Result<Self> {
+    fn new(mut content: Content, start: u64, end: Mark, is_cut: bool, base: u64) -> Result<Self> {
         debug_assert!(start <= end.offset);
         let text = if start < end.offset { content.text_in(start..end.offset)? } else { Vec::new() };
         let mut is_padded = false;
@@ -51,7 +53,7 @@ impl Part {
             is_padded = !content.before(last.end)?.ok_or_else(rotating)?.ends_with(b"\n");
         }
         let text_length = text.iter().map(|stretch| stretch.end - stretch.start).sum();
-        Ok(Self { content, start, end, text, text_length, is_padded, base })
+        Ok(Self { content, start, end, text, text_length, is_padded, is_cut, base })
     }
 
     fn length(&self) -> u64 {
@@ -78,20 +80,35 @@ pub struct FileBacklog {
 }
 
 impl FileBacklog {
-    /// `late_end` bounds the lines taken from the previous file.
-    pub fn new(files: &Arc<Files>, chain: &mut Chain<'_>, place: Place, late_end: Option<u64>) -> Result<Self> {
+    /// Rotated files give no more lines than they gave the `earlier` read, and the previous file none
+    /// after `late_end`.
+    pub fn new(
+        files: &Arc<Files>,
+        chain: &mut Chain<'_>,
+        place: Place,
+        late_end: Option<u64>,
+        earlier: &[Mark],
+    ) -> Result<Self> {
         chain.check_complete_from(place.index)?;
         let late = place.previous.map(|start| (place.index - 1, start, late_end));
         let later = (place.index + 1..chain.generations.len()).map(|index| (index, 0, None));
         let mut parts: Vec<Part> = Vec::new();
-        for (index, start, limit) in late.into_iter().chain([(place.index, place.offset, None)]).chain(later) {
-            let end = chain.end(index)?.min(limit.unwrap_or(u64::MAX)).max(start);
-            let end = chain.mark(index, end)?;
+        for (index, start, mut limit) in late.into_iter().chain([(place.index, place.offset, None)]).chain(later) {
+            let (id, whole) = (chain.generations[index].stamp.id, chain.end(index)?);
+            if let Some(read) = earlier.iter().find(|read| read.file.id == id && read.offset < whole)
+                && read.fits(chain.content(index)?)?
+            {
+                limit = Some(read.offset);
+            }
+            let end = chain.mark(index, whole.min(limit.unwrap_or(u64::MAX)).max(start))?;
             if end.file.length == 0 && chain.generations[index].is_current() {
                 files.witness.watch(&chain.generations[index].path, end.file);
             }
+            if chain.generations[index].is_current() {
+                files.witness.follow(id);
+            }
             let base = parts.last().map_or(0, |last| last.base + last.length());
-            parts.push(Part::new(chain.take(index)?, start, end, base)?);
+            parts.push(Part::new(chain.take(index)?, start, end, end.offset < whole, base)?);
         }
         Ok(Self { files: files.clone(), parts, first: usize::from(late.is_some()) })
     }
@@ -192,9 +209,15 @@ impl Backlog for FileBacklog {
 
     /// At the very end it is in the newest file, even an empty one, as that is the last to be removed.
     fn position_at(&mut self, offset: u64) -> Result<Position> {
-        let is_end = offset >= self.length();
+        let (offset, cut) = (offset.min(self.length()), self.parts.iter().position(|part| part.is_cut));
+        let is_end = offset == self.length() && cut.is_none();
         let holds = |part: &Part| part.base + part.length() >= offset;
         let index = if is_end { self.parts.len() - 1 } else { self.parts.iter().position(holds).unwrap_or(0) };
+        // A position can leave lines for later only in the file just before its own.
+        if let Some(cut) = cut.filter(|cut| cut + 1 < index) {
+            let cause = "got lines after it was read, which this would skip; nothing acknowledged, so read again";
+            return Err(Error::new(ErrorKind::Unavailable, cause).in_file(&self.parts[cut].content.path));
+        }
         self.position_in(index.max(self.first), offset)
     }
 
@@ -221,6 +244,12 @@ impl Backlog for FileBacklog {
         };
         giving.map(|Part { content, .. }| Ok((content.path.as_path(), access_of(content)?))).collect()
     }
+}
+
+/// Where a backlog's lines ended in each file that was followed by another.
+pub fn rotated_ends(extent: &Extent) -> Vec<Mark> {
+    let text = std::str::from_utf8(extent.0.strip_prefix(LATE).unwrap_or(&extent.0)).unwrap_or_default();
+    text.lines().rev().skip(1).filter_map(parse_mark).collect()
 }
 
 /// Where the lines that a backlog took from the previous file end.

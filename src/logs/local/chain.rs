@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use super::copying::copy_under_way;
 use super::file::content::{Content, SAMPLE_BYTES, rotating};
+use super::file::stamp::{PATIENCE, STEP_TIME};
 use super::files::Files;
 use super::folder::PositionFolder;
-use super::mark::{Hints, Mark, Sighting};
+use super::mark::{Hints, Mark, Sighting, digest_of_passed};
 use super::members::{self, Clues, Members};
 use super::rotation::generation::{Claim, Generation};
 use super::rotation::order::{self, Evidence, Grounds};
@@ -16,13 +18,6 @@ use super::rotation::tag::Reading;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::store::Access;
 use crate::store::local::meta_of;
-
-/// How long a rotation may keep a reader waiting.
-const PATIENCE: Duration = Duration::from_secs(20);
-/// How long the next step of a rotation may take to follow the last.
-pub const STEP_TIME: Duration = Duration::from_secs(2);
-/// The same, between closing a copy and truncating the log, which `cp` in a script leaves open.
-const TRUNCATE_TIME: Duration = Duration::from_millis(500);
 
 impl Files {
     /// Whether rotation has left files of the log, which itself need not be there. `app-1.log` alone
@@ -51,12 +46,14 @@ pub struct Chain<'a> {
     /// Files that are only named like the log's.
     pub others: Vec<Generation>,
     pub grounds: Grounds,
-    hints: Hints,
+    pub hints: Hints,
     /// The inode of the log's folder.
     pub folder: u64,
     opened: Vec<Option<Content>>,
     /// The end of the current file's whole lines.
     current_end: u64,
+    /// The same for the newest rotated file, once it is known.
+    rotated_end: Option<u64>,
 }
 
 impl<'a> Chain<'a> {
@@ -91,7 +88,7 @@ impl<'a> Chain<'a> {
         if !are_same_files(&first, &listed) || listed.iter().any(is_in_transit) {
             return Err(rotating());
         }
-        if current_end > 0 && is_being_copied(files, &listed)? {
+        if current_end > 0 && copy_under_way(files, &listed, Claim::Certain)?.is_some() {
             return Err(rotating());
         }
         files.shelf.retain(|id| listed.iter().any(|generation| generation.stamp.id == id));
@@ -128,9 +125,10 @@ impl<'a> Chain<'a> {
             scheme: proved.map(Generation::scheme).or(seen().map(|file| file.hints.scheme).max()).unwrap_or(0),
             counts_up: grounds.numbering.map_or(evidence.counts_up, |reading| reading == Reading::Ascending),
             ignores_times: grounds.ignores_times,
+            waived: seen().map(|file| file.hints.waived).fold(clues.waived, i64::max),
         };
         let opened = generations.iter().map(|_| None).collect();
-        Ok(Self { files, generations, others, grounds, hints, folder, opened, current_end: 0 })
+        Ok(Self { files, generations, others, grounds, hints, folder, opened, current_end: 0, rotated_end: None })
     }
 
     pub fn newest(&self) -> Result<usize> {
@@ -146,9 +144,27 @@ impl<'a> Chain<'a> {
         self.opened[index].take().map_or_else(|| self.files.open(&self.generations[index]), Ok)
     }
 
-    /// Where what can be delivered ends: only in the current file does a last line wait for its newline.
+    /// Where what can be delivered ends. A last line waits for its newline in the current file, and in
+    /// the one that was renamed last for as long as its writer has that open.
     pub fn end(&mut self, index: usize) -> Result<u64> {
-        if self.generations[index].is_current() { Ok(self.current_end) } else { self.content(index)?.length() }
+        let is_renamed_last = match &self.generations[index..] {
+            [file] if file.is_current() => return Ok(self.current_end),
+            [file] => file.is_plain(),
+            [file, next] => file.is_plain() && next.is_current() && file.stamp.id.born <= next.stamp.id.born,
+            _ => false,
+        };
+        match self.rotated_end {
+            _ if !is_renamed_last => self.content(index)?.length(),
+            Some(end) => Ok(end),
+            None => {
+                let content = self.content(index)?;
+                let size = content.stamp.size;
+                let is_within_line = size > 0 && content.bytes_at(size - 1, 1)? != b"\n";
+                let may_go_on = is_within_line && (content.is_being_written() == Some(true) || content.has_grown());
+                let end = if may_go_on { content.end_of_lines()? } else { size };
+                Ok(*self.rotated_end.insert(end))
+            }
+        }
     }
 
     pub fn mark(&mut self, index: usize, offset: u64) -> Result<Mark> {
@@ -157,40 +173,14 @@ impl<'a> Chain<'a> {
         let tied = self.others.iter().filter(|other| other.stamp.modified == file.stamp.modified);
         let older = self.generations[..index].iter().chain(tied).map(|older| older.stamp.modified.max(1)).max();
         let hints = Hints { ignores_times: self.hints.ignores_times && !file.is_current(), ..self.hints };
+        let plain = self.generations[..index].iter().rev().filter(|older| older.is_plain());
+        let passed = digest_of_passed(plain.map(|older| &older.stamp));
         let (folder, older, end) = (self.folder, older.unwrap_or(0), self.end(index)?);
         let content = self.content(index)?;
         let (length, stamp) = (content.length()?, content.stamp);
-        let sighting = Sighting { id: stamp.id, folder, length, modified: stamp.modified, older, hints };
+        let sighting = Sighting { id: stamp.id, folder, length, modified: stamp.modified, older, passed, hints };
         Mark::new(content, sighting, offset, end)
     }
-}
-
-/// Whether `copytruncate` has begun its copy and not yet emptied the log, so that the same lines are
-/// in two files.
-fn is_being_copied(files: &Files, listed: &[Generation]) -> Result<bool> {
-    let [rotated @ .., current] = listed else { return Ok(false) };
-    let (own, age) = (current.stamp.id, |file: &&Generation| (file.stamp.id.born, file.stamp.modified));
-    let may_be_copy = |file: &&Generation| {
-        // Another program's log may be empty and open for as long as it likes.
-        let is_unproved = file.stamp.size == 0 || !file.stamp.changed_within(STEP_TIME);
-        let is_later = file.stamp.id != own && file.stamp.id.born >= own.born;
-        file.is_plain() && is_later && (file.claim() == Claim::Certain || !is_unproved)
-    };
-    let is_link = rotated.iter().any(|file| file.stamp.id == own);
-    let Some(copy) = rotated.iter().filter(may_be_copy).max_by_key(age).filter(|_| !is_link) else { return Ok(false) };
-    let Ok(mut copy) = files.open(copy) else { return Ok(false) };
-    let size = copy.stamp.size;
-    let is_under_way = match copy.is_being_written() {
-        Some(true) if copy.stamp.id.born > own.born => true,
-        Some(false) => size > 0 && copy.stamp.changed_within(TRUNCATE_TIME),
-        _ => copy.stamp.changed_within(STEP_TIME),
-    };
-    if !is_under_way {
-        return Ok(false);
-    }
-    // Opened anew, as the copy may have gone past the length that was measured.
-    let mut current = files.open(current)?;
-    Ok((copy.head(size)?, copy.before(size)?) == (current.head(size)?, current.before(size)?))
 }
 
 fn are_same_files(one: &[Generation], other: &[Generation]) -> bool {

@@ -21,11 +21,11 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn new(path: PathBuf, old_folders: Vec<PathBuf>) -> Self {
+    pub fn new(path: PathBuf, old_folders: Vec<PathBuf>, is_read_only: bool) -> Self {
         Self {
             lister: Lister::new(path.clone(), old_folders),
+            witness: Witness::new(path.clone(), is_read_only),
             path,
-            witness: Witness::default(),
             shelf: Arc::default(),
         }
     }

@@ -7,7 +7,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::file::lock::lock;
@@ -20,6 +20,7 @@ use crate::store::local::meta_of;
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
 const FIRST_READ_SUFFIX: &str = ".first-read";
+const NOTES_ATTRIBUTE: &str = "user.persistfs.first-lines";
 
 /// The file that holds where a client first read, until it has a position. It is hidden, since a mere
 /// look makes one too.
@@ -140,13 +141,29 @@ impl PositionFolder {
         let _ = rustix::fs::unlinkat(&self.handle, first_read_name(client), AtFlags::empty());
     }
 
-    /// True if there were any.
-    pub fn forget_first_reads(&self) -> Result<bool> {
+    /// The clients that have read, and have no position yet.
+    pub fn first_readers(&self) -> Result<Vec<String>> {
         let entries = rustix::fs::Dir::read_from(&self.handle).in_file(&self.path)?.flatten();
         let client_of = |name: &str| Some(name.strip_prefix('.')?.strip_suffix(FIRST_READ_SUFFIX)?.to_owned());
-        let clients: Vec<String> = entries.filter_map(|entry| client_of(entry.file_name().to_str().ok()?)).collect();
+        Ok(entries.filter_map(|entry| client_of(entry.file_name().to_str().ok()?)).collect())
+    }
+
+    /// True if there were any.
+    pub fn forget_first_reads(&self) -> Result<bool> {
+        let clients = self.first_readers()?;
         clients.iter().for_each(|client| self.forget_first_read(client));
         Ok(!clients.is_empty())
+    }
+
+    /// What the witness has stored. It is no file, so that it goes with the folder and needs no lock.
+    pub fn notes(&self) -> String {
+        let mut text = [0; 4096];
+        let length = rustix::fs::fgetxattr(&self.handle, NOTES_ATTRIBUTE, &mut text).unwrap_or(0);
+        String::from_utf8_lossy(&text[..length]).into_owned()
+    }
+
+    pub fn keep_notes(&self, text: &[u8]) -> Result<()> {
+        rustix::fs::fsetxattr(&self.handle, NOTES_ATTRIBUTE, text, XattrFlags::empty()).in_file(&self.path)
     }
 
     /// Opens `CLIENT.lock`, which Log::Unrotate's readers also lock.

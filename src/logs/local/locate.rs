@@ -209,10 +209,22 @@ impl Chain<'_> {
         let is_copy = inode.is_some()
             || file.stamp.id.born > file.stamp.modified
             || self.generations.iter().any(|file| !file.is_plain());
-        if is_copy || mark.is_blank() {
+        if mark.is_blank() {
             return Ok(!is_copy);
         }
         // Content is no proof in a log whose files all start alike.
+        if is_copy {
+            // Its time can vouch for it, and nothing shows that files expire if none came before it.
+            if mark.file.older == 0 || file.stamp.modified == mark.file.modified {
+                return Ok(false);
+            }
+            for later in 1..self.generations.len() {
+                if mark.fits(self.content(later)?)? {
+                    return Ok(true);
+                }
+            }
+            return Ok(false);
+        }
         let head = self.content(index)?.head(SAMPLE_BYTES)?;
         let first_line = head.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
         for later in 1..self.generations.len() {

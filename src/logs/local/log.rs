@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backlog::{FileBacklog, late_end};
-use super::chain::{Chain, STEP_TIME};
+use super::backlog::{FileBacklog, late_end, rotated_ends};
+use super::chain::Chain;
 use super::file::lock::deadline;
-use super::file::stamp::{self, SECOND};
+use super::file::stamp::{self, SECOND, STEP_TIME, Stamp};
 use super::files::Files;
 use super::folder::{PositionFolder, first_read_name};
 use super::locate::{Place, Trust};
@@ -48,7 +48,7 @@ impl ConsumerLock for File {}
 impl LocalLog {
     pub fn new(path: PathBuf, options: &LocalOptions) -> Self {
         let LocalOptions { lock_timeout, is_read_only, .. } = *options;
-        let files = Arc::new(Files::new(path, options.old_folders.clone()));
+        let files = Arc::new(Files::new(path, options.old_folders.clone(), is_read_only));
         Self { writer: Arc::new(Writer::new(files.clone(), lock_timeout)), files, lock_timeout, is_read_only }
     }
 
@@ -56,6 +56,25 @@ impl LocalLog {
     pub(crate) fn consumer_lock_file(&self, client: &str) -> Result<File> {
         let access = self.access()?;
         PositionFolder::create(self.path(), access)?.lock_file(client, access)
+    }
+
+    /// Has the witness watch the log for its clients, before any of them is used.
+    pub(super) fn watch(&self) -> Result<()> {
+        let Some(folder) = PositionFolder::open(self.path())? else { return Ok(()) };
+        let now = Stamp::from(self.path().metadata()?);
+        let first_reads = folder.first_readers()?.into_iter().map(|client| first_read_name(&client));
+        for name in folder.clients()?.into_iter().chain(first_reads) {
+            let mark = folder.read(&name).ok().flatten().and_then(|text| Record::parse_all(&text).ok()?[0].mark);
+            // If it is empty again, lines may have come and gone, and later ones would prove nothing.
+            if let Some(empty) = mark.filter(|mark| mark.is_blank()).map(|mark| mark.file)
+                && empty.id == now.id
+                && (now.size > 0 || now.modified == empty.modified)
+            {
+                self.files.witness.watch(self.path(), empty);
+            }
+        }
+        self.files.witness.follow(now.id);
+        Ok(())
     }
 
     fn records(&self, client: &str, position: &Position) -> Result<Vec<Record>> {
@@ -147,8 +166,17 @@ impl StoredLog for LocalLog {
             }
             _ => None,
         };
-        let clues =
-            if matches!(start, Start::First) { Clues::wanting(Wanted::Likely) } else { Clues::of(records.first()) };
+        let earlier = match start {
+            Start::Stored { earlier: Some(earlier), .. } => rotated_ends(earlier),
+            _ => Vec::new(),
+        };
+        let is_own =
+            |saved| self.load_position(client).ok().flatten().is_some_and(|it| self.is_same_place(&it.position, saved));
+        let clues = match start {
+            Start::First => Clues { waived: stamp::now(), ..Clues::wanting(Wanted::Likely) },
+            Start::Saved(saved) if is_own(saved) => Clues { waived: stamp::now(), ..Clues::of(records.first()) },
+            _ => Clues::of(records.first()),
+        };
         let backlog = Chain::settled(&self.files, &clues, |chain| {
             let place = match start {
                 Start::First => chain.newest().map(|_| Place { index: 0, offset: 0, previous: None })?,
@@ -162,7 +190,7 @@ impl StoredLog for LocalLog {
                 Start::Stored { .. } => self.find(chain, client, &records, Trust::Identity)?,
                 Start::Saved(_) => self.find(chain, client, &records, Trust::Content)?,
             };
-            FileBacklog::new(&self.files, chain, place, late_end)
+            FileBacklog::new(&self.files, chain, place, late_end, &earlier)
         })?;
         Ok(Box::new(backlog))
     }

@@ -23,6 +23,8 @@ pub struct Clues {
     pub marks: Vec<Mark>,
     pub previous: Vec<Mark>,
     pub wanted: Wanted,
+    /// The present time, if the user gives up on lines that were skipped.
+    pub waived: Time,
 }
 
 /// Which files to take where no mark speaks for them.

@@ -30,7 +30,10 @@ impl Record {
         // Only its time tells an empty file from the same one truncated again.
         let emptied = |mark: Mark| (mark.file.length == 0).then_some(mark.file.modified);
         let place = |mark: Option<Mark>| {
-            mark.map(|mark| (mark.file.id, mark.file.older, mark.offset, mark.head, mark.tail, emptied(mark)))
+            mark.map(|mark| {
+                let Mark { file, offset, head, tail, .. } = mark;
+                (file.id, file.older, file.hints.waived, offset, head, tail, emptied(mark))
+            })
         };
         (self.offset, self.inode, &self.last_line) == (other.offset, other.inode, &other.last_line)
             && place(self.mark) == place(other.mark)
@@ -99,9 +102,8 @@ impl Record {
 }
 
 pub fn render_mark(mark: Mark) -> Vec<u8> {
-    let Mark { offset, file: Sighting { id: FileId { inode, born }, folder, length, modified, older, hints }, .. } =
-        mark;
-    let Mark { head_length, head, tail, .. } = mark;
+    let Mark { offset, file, head_length, head, tail } = mark;
+    let Sighting { id: FileId { inode, born }, folder, length, modified, older, passed, hints } = file;
     let mut text = format!(
         "{MARK_VERSION} at={offset} file={inode} born={born} folder={folder} length={length} modified={modified} \
          older={older} sampled={head_length} head={head:016x} tail={tail:016x}"
@@ -110,6 +112,8 @@ pub fn render_mark(mark: Mark) -> Vec<u8> {
     text.extend((hints.scheme != 0).then(|| format!(" scheme={:016x}", hints.scheme)));
     text.extend(hints.counts_up.then_some(" numbers=rising"));
     text.extend(hints.ignores_times.then_some(" order=names"));
+    text.extend((passed != 0).then(|| format!(" passed={passed:x}")));
+    text.extend((hints.waived != 0).then(|| format!(" waived={}", hints.waived)));
     text.into()
 }
 
@@ -126,10 +130,12 @@ pub fn parse_mark(text: &str) -> Option<Mark> {
         length: count("length")?,
         modified: time("modified")?,
         older: time("older")?,
+        passed: word("passed").and_then(|digits| u128::from_str_radix(digits, 16).ok()).unwrap_or(0),
         hints: Hints {
             scheme: hash("scheme").unwrap_or(0),
             counts_up: word("numbers") == Some("rising"),
             ignores_times: word("order") == Some("names"),
+            waived: time("waived").unwrap_or(0),
         },
     };
     Some(Mark { offset: count("at")?, file, head_length: count("sampled")?, head: hash("head")?, tail: hash("tail")? })

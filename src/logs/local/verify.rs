@@ -4,8 +4,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::chain::{Chain, STEP_TIME};
-use super::file::content::{SAMPLE_BYTES, rotating};
+use super::chain::Chain;
+use super::file::content::rotating;
+use super::file::stamp::STEP_TIME;
 use super::mark::Mark;
 use super::members::{is_like_copy, is_like_predecessor};
 use super::rotation::generation::{Claim, Generation, folder_of};
@@ -53,13 +54,15 @@ impl Chain<'_> {
         if let Some(doubt) = self.vanished_lines(index, mark)? {
             return Ok(Some(doubt));
         }
-        if self.generations[index].is_current() {
-            return Ok(self.file_of_another_scheme(mark, true));
-        }
-        match self.misplaced_file(index, mark, previous)?.or_else(|| self.file_of_another_scheme(mark, false)) {
-            None => self.untruncated_copy(mark),
-            doubt => Ok(doubt),
-        }
+        let doubt = if self.generations[index].is_current() {
+            self.file_of_another_scheme(mark, true)
+        } else {
+            match self.misplaced_file(index, mark, previous)?.or_else(|| self.file_of_another_scheme(mark, false)) {
+                None => self.untruncated_copy(mark)?,
+                doubt => doubt,
+            }
+        };
+        if doubt.is_some() { Ok(doubt) } else { self.skipped_lines(index, mark, previous) }
     }
 
     /// A log that was empty may have been filled, copied elsewhere and emptied again.
@@ -99,6 +102,16 @@ impl Chain<'_> {
                 "{} may hold unread lines; to have it read, mount with --olddir {folder}",
                 stray.path.display()
             )));
+        }
+        let head = |of: &Generation| self.files.open(of).and_then(|mut content| content.head(u64::MAX));
+        let is_backup =
+            |other: &Generation| head(other).and_then(|it| Ok(head(file)?.starts_with(&it))).unwrap_or(true);
+        let is_unread_copy = |other: &Generation| {
+            let is_own = self.generations.iter().any(|own| own.stamp.id == other.stamp.id);
+            !is_own && other.stamp.modified > seen.modified && is_like_copy(other, file) && !is_backup(other)
+        };
+        if let Some(copy) = self.files.lister.namesakes().into_iter().find(is_unread_copy) {
+            return Ok(Some(of_another_scheme(&copy.path)));
         }
         // A rotation of the empty log leaves an empty copy.
         let is_empty_copy = |other: &Generation| {
@@ -159,19 +172,25 @@ impl Chain<'_> {
         let has_lines = |file: &Generation| {
             !mark.is_blank() && self.files.open(file).and_then(|mut content| mark.fits(&mut content)).unwrap_or(false)
         };
-        let path = self.others.iter().filter(is_suspect).find(|file| !in_place || has_lines(file))?.path.display();
-        Some(format!(
-            "{path} may hold unread lines, but is not named as the log's other files are; rename it or move it away"
-        ))
+        let suspect = self.others.iter().filter(is_suspect).find(|file| !in_place || has_lines(file))?;
+        Some(of_another_scheme(&suspect.path))
     }
 
     /// logrotate's `copy` leaves the lines in the log too.
     fn untruncated_copy(&mut self, mark: &Mark) -> Result<Option<String>> {
         let [.., copy, current] = &self.generations[..] else { return Ok(None) };
-        if !current.is_current() || current.stamp.id != mark.file.id {
+        let (made, is_marked) = (copy.stamp.id.born, current.stamp.id == mark.file.id);
+        if !current.is_current() || !is_marked && made <= current.stamp.id.born {
             return Ok(None);
         }
-        let (path, is_unchanged) = (copy.path.clone(), copy.is_plain() && current.stamp.modified < copy.stamp.id.born);
+        // Another file with the same lines may have been compressed after the log was last written.
+        let copied = if copy.is_plain() { Some(made) } else { Some(copy.stamp.modified).filter(|kept| *kept < made) };
+        // logrotate gives a compressed copy the log's own time, which a truncation would have changed.
+        let has_logs_time =
+            |time| !copy.is_plain() && current.stamp.modified == time && (is_marked || current.stamp.id.born < time);
+        let is_unchanged = copied.is_some_and(|time| current.stamp.modified < time || has_logs_time(time));
+        let path = copy.path.clone();
+        let is_surely_copy = is_marked || copy.stamp.modified >= current.stamp.id.born && copied.is_some();
         let last = self.generations.len() - 1;
         let length = self.end(last - 1)?;
         let (head, tail) = (self.content(last - 1)?.head(length)?, self.content(last - 1)?.before(length)?);
@@ -180,15 +199,21 @@ impl Chain<'_> {
             return Ok(None);
         }
         // A log that says the same each time starts over after a real truncation too.
-        let mut lines = head.split_inclusive(|&byte| byte == b'\n').filter(|line| line.ends_with(b"\n"));
-        let first = lines.next().unwrap_or_default();
-        let mut next = vec![0; first.len().min(SAMPLE_BYTES as usize)];
-        let count = log.read_at(&mut next, length)?;
-        let goes_on_anew = lines.any(|line| line != first) && next[..count] != first[..count];
-        let cause =
-            format!("{} is a copy of lines that are still in the log; remove it, or truncate the log", path.display());
-        Ok((is_unchanged || goes_on_anew).then_some(cause))
+        let first = head.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
+        let is_one_line_over_and_over = head.chunks(first.len().max(1)).all(|line| first.starts_with(line));
+        let start = if is_one_line_over_and_over { first } else { &head };
+        let goes_on_anew = !start.starts_with(&log.bytes_at(length, start.len())?);
+        let cause = format!(
+            "{} is a copy of lines that are still in the log; move it away, or truncate the log",
+            path.display()
+        );
+        Ok((is_surely_copy && (is_unchanged || goes_on_anew)).then_some(cause))
     }
+}
+
+fn of_another_scheme(path: &Path) -> String {
+    let path = path.display();
+    format!("{path} may hold unread lines, but is not named as the log's other files are; rename it or move it away")
 }
 
 fn unclear_order(one: &Path, other: &Path) -> String {

@@ -11,17 +11,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::chain::{Chain, STEP_TIME};
+use super::chain::Chain;
+use super::copying::CopyGuard;
 use super::file::content::{SAMPLE_BYTES, fill, rotating};
-use super::file::encoding::check_is_bytewise;
 use super::file::lock::{deadline, lock};
-use super::file::stamp::{FileId, Stamp};
+use super::file::stamp::{FileId, STEP_TIME, Stamp};
 use super::files::Files;
 use super::folder;
 use super::members::{Clues, Wanted};
 use super::rotation::generation::{Generation, folder_of};
 use super::truncate::empty_into_copy;
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::logs::encoding::check_is_bytewise;
 use crate::logs::store::LineWriter;
 use crate::requester::Requester;
 use crate::store::Access;
@@ -38,6 +39,7 @@ struct Turn {
     bytewise: Option<FileId>,
     /// The copy that allowed the last truncation.
     copy: Option<FileId>,
+    guard: CopyGuard,
 }
 
 /// All writers of a log in one mount share it.
@@ -51,10 +53,12 @@ pub struct Writer {
 }
 
 impl LineWriter for Arc<Writer> {
-    fn append(&mut self, lines: &[u8]) -> Result<()> {
+    fn append(&mut self, mut lines: &[u8]) -> Result<()> {
         let deadline = deadline(self.lock_timeout);
         let mut turn = self.appending.lock();
-        while !self.try_append(lines, deadline, &mut turn).in_file(self.path())? {}
+        while !lines.is_empty() {
+            lines = &lines[self.try_append(lines, deadline, &mut turn).in_file(self.path())?..];
+        }
         Ok(())
     }
 }
@@ -101,8 +105,8 @@ impl Writer {
         Ok(())
     }
 
-    /// False if rotation took the file away and the lines are not in it.
-    fn try_append(&self, lines: &[u8], deadline: Instant, turn: &mut Turn) -> Result<bool> {
+    /// How many bytes of the lines are stored, which is not all if rotation took them away.
+    fn try_append(&self, lines: &[u8], deadline: Instant, turn: &mut Turn) -> Result<usize> {
         let path = self.current_path()?;
         let file = self.open_current(&path)?;
         lock(&file, deadline)?;
@@ -111,7 +115,7 @@ impl Writer {
         let before = Stamp::from(metadata.clone());
         let is_current = || fs::metadata(&path).is_ok_and(|meta| Stamp::from(meta).id == before.id);
         if !is_current() {
-            return Ok(false);
+            return Ok(0);
         }
         if before.size > 0 && turn.bytewise != Some(before.id) {
             let mut sample = vec![0; SAMPLE_BYTES as usize];
@@ -124,7 +128,10 @@ impl Writer {
             _ => write_or_undo(&file, &[separator, lines].concat(), &metadata)?,
         }
         self.unsynced.lock().insert(before.id);
-        Ok(is_current() || self.outlived_rotation(&file)?)
+        if is_current() {
+            return Ok(turn.guard.safe_length(&self.files, &file, &before, lines));
+        }
+        Ok(if self.outlived_rotation(&file)? { lines.len() } else { 0 })
     }
 
     /// The inode of the current file, which is made if there is none.

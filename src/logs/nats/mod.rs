@@ -4,6 +4,7 @@
 //! Writing goes from `outbox` to `publish`. Reading goes through a `run`, whose length the `ruler`
 //! knows. Only `link` is asynchronous.
 
+mod ahead;
 mod bucket;
 mod catalog;
 mod layout;

@@ -1,8 +1,9 @@
 //! `Run`: the text between two places of a stream, read at any offset through a window of messages.
 //! It is a client's backlog, or an open `LOG`, whose end moves on.
 
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
+use super::ahead::{Ahead, MAX_FETCH_BYTES};
 use super::position::Place;
 use super::source::{Outline, Source};
 use super::stream::{Message, State};
@@ -11,7 +12,6 @@ use crate::logs::store::{Backlog, Extent, Position, Text, TextMeta};
 
 /// Each fetch is larger than the one before, since many readers want only a few lines.
 const FIRST_FETCH_BYTES: usize = 64 << 10;
-const MAX_FETCH_BYTES: usize = 2 << 20;
 const MAX_PAGE_BYTES: usize = 64 << 10;
 
 pub(super) struct Run {
@@ -24,8 +24,7 @@ pub(super) struct Run {
     /// The sequence number and offset of the message after the window.
     next: (u64, i64),
     fetch_bytes: usize,
-    /// The next window, on its way.
-    ahead: Option<mpsc::Receiver<Result<Vec<Message>>>>,
+    ahead: Ahead,
     /// What to do about lines that go before they are read.
     advice: String,
 }
@@ -41,7 +40,7 @@ impl Run {
             window: Vec::new(),
             next: (start.sequence, -(start.offset as i64)),
             fetch_bytes: FIRST_FETCH_BYTES,
-            ahead: None,
+            ahead: Ahead::default(),
             advice,
         }
     }
@@ -81,16 +80,19 @@ impl Run {
         let from_start = (self.start.sequence, -(self.start.offset as i64));
         self.next =
             found?.flatten().map_or(from_start, |(sequence, back)| (sequence, self.length as i64 - back as i64));
-        (self.window, self.ahead, self.fetch_bytes) = (Vec::new(), None, FIRST_FETCH_BYTES);
+        (self.window, self.ahead, self.fetch_bytes) = (Vec::new(), Ahead::default(), FIRST_FETCH_BYTES);
         Ok(())
     }
 
     fn slide(&mut self) -> Result<()> {
         let (identity, end) = (self.start.identity, self.end.sequence);
-        let messages = match self.ahead.take().and_then(|ahead| ahead.recv().ok()) {
-            Some(Ok(messages)) => messages,
-            _ if self.next.0 >= end => return Err(self.mismeasured()),
-            _ => self.source.stream.fetch(identity, self.next.0, end, self.fetch_bytes)?,
+        let messages = match self.ahead.take(self.next.0) {
+            Some(messages) => messages,
+            None if self.next.0 >= end => return Err(self.mismeasured()),
+            None => {
+                let until = Place { sequence: self.ahead.start().unwrap_or(end), ..self.end };
+                self.source.stream.fetch_until(self.next.0, until, self.fetch_bytes)?
+            }
         };
         self.source.ruler.note_read(identity, &messages);
         let length: usize = messages.iter().map(|message| message.text.len()).sum();
@@ -99,20 +101,15 @@ impl Run {
         if (next.0 == end || next.1 >= self.length as i64) && (next != (end, self.length as i64) || !ends_a_line) {
             return Err(self.mismeasured());
         }
+        if self.fetch_bytes == MAX_FETCH_BYTES {
+            self.ahead.fill(&self.source, &messages, self.end);
+        }
         let mut start = std::mem::replace(&mut self.next, next).1;
         let placed = messages.into_iter().map(|message| {
             start += message.text.len() as i64;
             (start - message.text.len() as i64, message)
         });
         self.window = placed.collect();
-        if self.fetch_bytes == MAX_FETCH_BYTES && next.0 < end {
-            let (stream, (sender, ahead)) = (self.source.stream.clone(), mpsc::channel());
-            self.source
-                .cluster
-                .workers
-                .run(move || _ = sender.send(stream.fetch(identity, next.0, end, MAX_FETCH_BYTES)));
-            self.ahead = Some(ahead);
-        }
         self.fetch_bytes = (self.fetch_bytes * 4).min(MAX_FETCH_BYTES);
         Ok(())
     }

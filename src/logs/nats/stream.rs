@@ -15,11 +15,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::layout::{self, Names, VERSION};
 use super::link::{self, Attempt, Effort, Fault, Link, code};
 use super::options::Retention;
+use super::position::Place;
 use crate::error::{Error, ErrorKind, Result};
 
 /// On a piece of a line that is too long for one message: `first`, `middle` or `last`.
 pub(super) const PIECE_HEADER: &str = "Persistfs-Piece";
-const MAX_FETCH_MESSAGES: u64 = 4096;
+pub(super) const MAX_FETCH_MESSAGES: u64 = 4096;
 
 pub(super) struct Stream {
     pub link: Arc<Link>,
@@ -168,11 +169,21 @@ impl Stream {
     /// At least one message, and about `bytes` of them, from `from` on without a gap and before `end`.
     /// It fails as `Stale` if the first has expired, or the stream no longer has this identity.
     pub fn fetch(&self, identity: u64, from: u64, end: u64, bytes: usize) -> Result<Vec<Message>> {
+        self.fetch_until(from, Place::at_start_of(identity, end, None), bytes)
+    }
+
+    /// The same, where `until.after` is the time of a message that the stream is known to have had.
+    pub fn fetch_until(&self, from: u64, until: Place, bytes: usize) -> Result<Vec<Message>> {
+        let Place { identity, sequence: end, after: known_time, .. } = until;
         debug_assert!(from < end);
         let mut effort = self.link.effort();
         let deadline = effort.deadline;
         let attempt = |until| {
             let found = self.fetch_once(from, (end - from).min(MAX_FETCH_MESSAGES), bytes, until);
+            // A stream that was made again since has only later messages.
+            if found.as_ref().is_ok_and(|found| found.last().is_some_and(|last| Some(last.time) <= known_time)) {
+                return found;
+            }
             // Asked afterwards, so that the messages are known to be of this very stream.
             let state = self.state(&mut Effort { deadline, unanswered: false }).map_err(Fault::Final)?;
             match (state.filter(|state| state.identity == identity), found) {

@@ -100,7 +100,7 @@ impl Context {
                 old_folders: options.old_log_folders.clone(),
                 is_read_only: settings.read_only,
             };
-            Some(Arc::new(LocalLogs::new(store.local_folder()?.to_owned(), local)) as _)
+            Some(LocalLogs::start(store.local_folder()?.to_owned(), local) as _)
         };
         let context = Arc::new(Self {
             hashes: Hashes::new(store.clone(), settings.clone(), reports.clone()),

@@ -1,6 +1,7 @@
-//! Rotating a log on the mount's path, as a program does that knows nothing of the store.
+//! Rotating a log on the mount's path, as a program does that knows nothing of the store, or in the
+//! store under a writer that uses the mount.
 
-use crate::folder::{MODES, numbered, succeed};
+use crate::folder::{MODES, logrotate, numbered, succeed};
 use crate::rotators::{OLD, ROTATORS, Rotator};
 use crate::support::mount::Mount;
 
@@ -29,6 +30,39 @@ fn lines_that_come_between_the_copy_and_the_truncation_are_kept() {
     let mount = Mount::new(&[("e.log", "1\n")], &[]);
     mount.sh("cd mnt; touch e.log.in/a; cp e.log e.log.1; echo 2 >> e.log; truncate -s 0 e.log; echo 3 >> e.log");
     assert_eq!(mount.sh("cat store/e.log.1; echo; cat mnt/e.log.in/a"), "1\n2\n\n1\n2\n3\n");
+}
+
+#[test]
+fn copytruncate_in_the_store_destroys_no_append_through_the_mount() {
+    for (before, copy) in [("1\n", "e.log.1"), ("", "e.log.1"), ("", "e.1.log"), ("1\n", "old/e.log-20260101")] {
+        let mount = Mount::new(&[("e.log", before), ("old/.keep", "")], &["--olddir", OLD]);
+        let read = mount.sh(&format!(
+            "touch mnt/e.log.in/a; sleep 0.02
+             (exec 3> store/{copy}; cat store/e.log >&3; touch copied
+              until grep -q 2 store/e.log; do sleep 0.01; done; : > store/e.log) &
+             until [ -e copied ]; do sleep 0.01; done; echo 2 >> mnt/e.log; wait; echo 3 >> mnt/e.log; cat mnt/e.log.in/a"
+        ));
+        assert_eq!(read, format!("{before}2\n3\n"), "{copy}");
+    }
+}
+
+#[test]
+fn a_busy_writer_loses_and_repeats_nothing_wherever_logrotate_copies_and_truncates() {
+    for place in ["store", "mnt"] {
+        let mount = Mount::new(&[("e.log", "")], &[]);
+        mount.sh("touch mnt/e.log.in/a");
+        let writing = "n=0; until [ -e enough ]; do echo line $((++n)) >> mnt/e.log; done; echo $n";
+        let written = std::thread::scope(|scope| {
+            let writer = scope.spawn(|| mount.sh(writing));
+            for round in 1..=6 {
+                let mode = if round < 4 { "copytruncate\ncompress" } else { "copytruncate" };
+                succeed(&mut logrotate(&mount.root.join(place).join("e.log"), &mount.root, mode, round));
+            }
+            mount.sh("touch enough");
+            writer.join().unwrap().trim().parse().unwrap()
+        });
+        assert_eq!(mount.read("e.log.in/a"), numbered(1..=written), "{place}");
+    }
 }
 
 #[test]

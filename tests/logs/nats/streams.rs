@@ -75,6 +75,29 @@ fn a_new_mount_measures_a_long_log_without_fetching_it() {
 }
 
 #[test]
+fn reading_ahead_keeps_to_messages_of_any_size_and_to_its_own_stream() {
+    let servers = Servers::start(1);
+    let (log, mut model) = (open(&servers.url("p")), String::new());
+    let fill = |letter: &str, model: &mut String| {
+        // Fetches are planned by the size of the messages before them.
+        for (count, lines) in [(60, 600), (14, 9000), (40, 1), (12, 4000)] {
+            for _ in 0..count {
+                let text = format!("{letter}{:098}\n", model.len()).repeat(lines);
+                append(&log, &text);
+                *model += &text;
+            }
+        }
+    };
+    fill("a", &mut model);
+    assert!(unread(&log, "a") == model);
+    let mut reader = log.read_client("a", None, 1).unwrap();
+    assert_eq!(reader.read_at(0, 1).unwrap(), b"a");
+    log.stored().remove().unwrap();
+    fill("b", &mut String::new());
+    fails(reader.read_at(1, 1 << 20), ErrorKind::Unavailable, "removed while it was being read");
+}
+
+#[test]
 fn lines_that_are_gone_fail_the_read_with_the_cause_and_the_way_on() {
     let servers = Servers::start_with(1, "max_payload: 16KB");
     let log = open(&servers.url("p"));

@@ -73,6 +73,11 @@ impl Content {
         stamp::is_being_written(&self.file)
     }
 
+    /// Since it was opened.
+    pub fn has_grown(&self) -> bool {
+        self.file.metadata().is_ok_and(|now| now.len() > self.stamp.size)
+    }
+
     pub fn access(&self) -> Result<Access> {
         stamp::access_of(&self.file).in_file(&self.path)
     }

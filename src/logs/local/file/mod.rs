@@ -1,7 +1,6 @@
 //! One file of a log, whatever its name and place among the others.
 
 pub mod content;
-pub mod encoding;
 pub mod holes;
 pub mod inflate;
 pub mod lock;

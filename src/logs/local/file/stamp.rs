@@ -12,6 +12,10 @@ use crate::store::local::meta_of;
 /// Nanoseconds since 1970.
 pub type Time = i64;
 pub const SECOND: Time = 1_000_000_000;
+/// How long a rotation may keep a reader or writer waiting.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+/// How long the next step of a rotation may take to follow the last.
+pub const STEP_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::generation::{Claim, Generation, Name, Scheme, folder_of};
@@ -72,21 +73,43 @@ impl Lister {
         Ok((generations, stamp))
     }
 
-    /// Files of this log's name in the folders up to two levels below its own, other than those that
-    /// have such a log themselves.
-    pub fn strays(&self) -> Vec<Generation> {
+    pub fn old_folders(&self) -> impl Iterator<Item = PathBuf> {
+        self.old_folders.iter().map(|folder| folder_of(&self.log).join(folder))
+    }
+
+    /// The symlinks that are named as only rotated files are, each with the file that it leads to.
+    pub fn links(&self) -> Vec<(PathBuf, Stamp)> {
         let own = self.log.file_name().unwrap_or_default();
-        let below = |folder: &Path| -> Vec<PathBuf> {
-            let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-            entries
-                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-                .map(|entry| entry.path())
-                .collect()
-        };
-        let near = below(folder_of(&self.log));
-        let far: Vec<PathBuf> = near.iter().flat_map(|folder| below(folder)).collect();
-        let logs = near.into_iter().chain(far).map(|folder| folder.join(own)).filter(|log| !log.exists());
+        let folders = [Path::new("")].into_iter().chain(self.old_folders.iter().map(PathBuf::as_path));
+        let named = folders.filter_map(|folder| self.named_after(own, folder, Claim::Certain).ok()).flatten();
+        let links = named.filter(|(path, name)| name.claim == Claim::Certain && path.is_symlink());
+        links
+            .filter_map(|(path, _)| Some((path.clone(), path.metadata().ok().filter(fs::Metadata::is_file)?.into())))
+            .collect()
+    }
+
+    /// Files of this log's name in the folders up to two levels below its own, beside it and above it,
+    /// other than those that have such a log themselves.
+    pub fn strays(&self) -> Vec<Generation> {
+        let (home, own) = (folder_of(&self.log), self.log.file_name().unwrap_or_default());
+        let near = folders_in(home);
+        let far: Vec<PathBuf> = near.iter().flat_map(|folder| folders_in(folder)).collect();
+        let above = home.join("..");
+        let around = [near, far, folders_in(&above), vec![above]].concat();
+        let logs = around.into_iter().map(|folder| folder.join(own)).filter(|log| !log.exists());
         logs.filter_map(|log| Self::new(log, Vec::new()).list().ok()).flat_map(|(files, _)| files).collect()
+    }
+
+    /// All files beside the log whose names start with its own, such as `app.log.bak`.
+    pub fn namesakes(&self) -> Vec<Generation> {
+        let (home, own) = (folder_of(&self.log), self.log.file_name().unwrap_or_default());
+        let namesake = |file: &OsString| {
+            let (path, compression) = (home.join(file), without_compression(file.as_bytes()).1);
+            let stamp = path.symlink_metadata().ok().filter(fs::Metadata::is_file)?.into();
+            let name = Name { tag: Tag::default(), scheme: 0, claim: Claim::Weak, compression };
+            Some(Generation { path, name: Some(Arc::new(name)), stamp })
+        };
+        self.names_in(home, own.as_bytes()).unwrap_or_default().iter().filter_map(namesake).collect()
     }
 
     /// The files in `folder` whose names are `own` with a tag after it, or before an extension of it.
@@ -233,6 +256,17 @@ fn past_stale_link(files: &[Generation], linked: &Generation) -> Option<Generati
     let alias = files.iter().filter(is_dated).find(|file| file.stamp.id == linked.stamp.id)?;
     let later = files.iter().filter(|file| file.is_next_after(alias) && file.stamp.size > 0);
     later.max_by_key(|file| file.stamp.id.born).map(|file| Generation { name: None, ..file.clone() })
+}
+
+/// Those on the same file system. Another may be this very mount, so it is not asked anything.
+pub fn folders_in(folder: &Path) -> Vec<PathBuf> {
+    let device = |path: &Path| {
+        let found = statx(CWD, path, AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT, StatxFlags::empty()).ok()?;
+        Some((found.stx_dev_major, found.stx_dev_minor))
+    };
+    let (own, entries) = (device(folder), fs::read_dir(folder).into_iter().flatten().flatten());
+    let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path());
+    folders.filter(|path| device(path) == own).collect()
 }
 
 fn file_at(path: &Path, metadata: std::io::Result<fs::Metadata>) -> Result<Option<fs::Metadata>> {

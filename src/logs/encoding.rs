@@ -18,6 +18,13 @@ pub fn check_is_bytewise(sample: &[u8]) -> Result<()> {
     Err(Error::new(ErrorKind::Unavailable, cause))
 }
 
+/// The same for the start of what a writer appends. Binary lines may begin like a byte order mark,
+/// so that alone is not enough.
+pub fn check_appended_is_bytewise(sample: &[u8]) -> Result<()> {
+    let has_newline = |unit: &[u8]| sample.chunks(unit.len()).any(|chunk| chunk == unit);
+    if has_newline(b"\n\0") || has_newline(b"\0\n") { check_is_bytewise(sample) } else { Ok(()) }
+}
+
 /// Without a byte order mark: whether the first line ends as UTF-16 lines do, and is no UTF-8 text.
 fn is_utf16(sample: &[u8], unit_of: fn([u8; 2]) -> u16) -> bool {
     if memchr::memchr(0, sample).is_none() {
