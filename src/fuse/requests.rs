@@ -196,7 +196,6 @@ impl Filesystem for Requests {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        // The kernel has checked for itself that nothing is replaced.
         if !flags.difference(RenameFlags::RENAME_NOREPLACE).is_empty() {
             self.dispatcher.note(request);
             return reply.error(Errno::EINVAL);
@@ -205,7 +204,12 @@ impl Filesystem for Requests {
         let (call, name) =
             (self.dispatcher.call(request, "rename", parent).named(name).after_releases(), name.to_owned());
         call.answer(reply, send_empty, move |vfs, caller, _| {
-            vfs.rename((parent.0, &name), (new_parent.0, &new_name), caller)
+            vfs.rename(
+                (parent.0, &name),
+                (new_parent.0, &new_name),
+                flags.contains(RenameFlags::RENAME_NOREPLACE),
+                caller,
+            )
         });
     }
 

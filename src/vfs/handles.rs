@@ -102,6 +102,19 @@ impl Handles {
         Some(handle)
     }
 
+    /// Whether one of these processes has a descriptor of this very handle. The descriptors of an inode all
+    /// look alike, so nobody counts unless each other handle is seen to be with an opener outside them.
+    pub fn is_inherited_by(&self, number: u64, lineage: &[u32]) -> bool {
+        let Ok(handle) = self.get(number) else { return false };
+        let is_rival = |other: &&Arc<Handle>| other.inode == handle.inode && other.number != number;
+        let rivals: Vec<Caller> =
+            self.open.lock().by_number.values().filter(is_rival).map(|other| other.opener).collect();
+        let has_it = |process: &u32| handle.opener.processes.has_open(*process, handle.inode);
+        let is_elsewhere =
+            |rival: &Caller| rival.lineage().first().is_some_and(|own| !lineage.contains(own) && has_it(own));
+        lineage.iter().any(has_it) && rivals.iter().all(is_elsewhere)
+    }
+
     /// Any stream that is open on the inode.
     pub fn stream_on(&self, inode: Ino) -> Option<SharedStream> {
         Some(self.open.lock().streams.get(&inode)?.first()?.1.clone())

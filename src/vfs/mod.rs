@@ -40,7 +40,7 @@ pub struct Vfs {
     editors: Arc<editors::Editors>,
     locks: locks::Locks,
     parking: locks::Parking,
-    handles: handles::Handles,
+    handles: Arc<handles::Handles>,
     workers: Workers,
 }
 
@@ -55,7 +55,7 @@ impl Vfs {
             editors: Arc::new(editors::Editors::new(&context, &saves)),
             locks: locks::Locks::new(store, saves.clone()),
             parking: locks::Parking::default(),
-            handles: handles::Handles::default(),
+            handles: Arc::default(),
             workers: Workers::default(),
             saves,
             context,

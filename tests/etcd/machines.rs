@@ -64,6 +64,119 @@ fn two_mounts_count_append_and_create_without_losing_anything() {
 }
 
 #[test]
+fn only_one_machine_makes_a_name_that_may_be_a_temporary_files() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/app.json", "{}");
+    let mounts = [(); 2].map(|()| mount(&cluster.url("state"), &["--etcd-timeout=30s"]));
+    let names = "mnt/{,app/}{leader,theLeader,job.tmp} mnt/theLeader.json";
+    let script = format!("umask 077; set -C; for name in {names}; do if echo [] > $name; then echo $name; fi; done");
+    assert_eq!(mounts.each_ref().map(|mount| mount.sh(&script).lines().count()), [7, 0]);
+    mounts[0].sh("umask 077; set -C; echo 1 > mnt/Private");
+    mounts[1].sh_fails("umask 022; set -C; echo 2 > mnt/Private");
+    mounts[0].sh("rm mnt/job.tmp mnt/app/job.tmp");
+    mounts[1].sh("set -C; echo 1 > mnt/job.tmp; echo 1 > mnt/app/job.tmp");
+}
+
+#[test]
+fn a_rename_that_must_not_replace_spares_what_another_machine_has_just_made() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/app.json", r#"{"ours":1}"#);
+    cluster.put("state/ours.txt", "1");
+    let proxy = Proxy::start(&cluster);
+    let mount = mount(&proxy.url("state"), &["--etcd-timeout=3s"]);
+    for (file, text, folder, suffix) in
+        [("app.json", r#"{"ours":1,"new":2}"#, "app", ""), ("new.txt", "2", ".", ".txt")]
+    {
+        mount.sh("ls mnt/app");
+        proxy.silence_open_watches();
+        cluster.put(&format!("state/{file}"), text);
+        mount.sh(&format!("cd mnt/{folder}; mv -n ours{suffix} new{suffix} || true"));
+        assert_eq!(stored(&cluster, file), text);
+    }
+}
+
+#[test]
+fn those_who_lock_with_mkdir_hear_only_that_the_name_exists() {
+    let cluster = Cluster::start(1);
+    let mounts = [(); 2].map(|()| mount(&cluster.url("state"), &["--etcd-timeout=30s"]));
+    let said = on_both(&mounts, "for _ in {1..60}; do if mkdir mnt/turn 2>&1; then rmdir mnt/turn; fi; done");
+    assert!(said.concat().lines().all(|line| line.ends_with("File exists")), "{said:?}");
+}
+
+/// A process with this many descriptors is one that the daemon does not look into.
+const BECOME_OPAQUE: &str =
+    "resource.setrlimit(resource.RLIMIT_NOFILE, (2048, 2048)); many = [os.dup(0) for _ in range(1100)]";
+
+#[test]
+fn a_close_saves_no_part_while_a_child_that_cannot_be_inspected_goes_on() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/app.json", r#"{"k":"old"}"#);
+    let mount = mount(&cluster.url("state"), &["--etcd-timeout=30s"]);
+    let said = mount.sh(&format!(
+        r#"/usr/bin/python3 -c 'if True:
+        import os, resource
+        for is_orphan in False, True:
+            key, (hear, tell), (wait, go) = os.open("mnt/app/k", os.O_WRONLY | os.O_TRUNC), os.pipe(), os.pipe()
+            os.write(key, b"head")
+            if os.fork() == 0:
+                if is_orphan and os.fork(): os._exit(0)
+                {BECOME_OPAQUE}
+                os.write(tell, b"!"); os.read(wait, 1); os.write(key, b" %d" % is_orphan); os.close(key)
+                os.write(tell, b"!"); os._exit(0)
+            if is_orphan: os.wait()
+            os.read(hear, 1); os.close(key)
+            print(open("mnt/app/k").read(), end="", flush=True)
+            os.write(go, b"!"); os.read(hear, 1)
+            if not is_orphan: os.wait()'; cat mnt/app/k"#
+    ));
+    assert_eq!(said, "old\nhead 0\nhead 1\n");
+}
+
+#[test]
+fn a_writer_hears_of_a_refusal_whatever_starts_beside_it() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/app.json", r#"{"k":"old"}"#);
+    let mount = mount(&cluster.url("state"), &["--etcd-timeout=30s"]);
+    let said = mount.sh(&format!(
+        r#"mkfifo opened started closed
+        /usr/bin/python3 -c 'if True:
+            import os
+            view = os.open("mnt/app.yaml", os.O_WRONLY | os.O_TRUNC); os.write(view, b"k: [")
+            open("opened", "w").close(); open("started").read()
+            try: os.close(view)
+            except OSError as error: print(error.strerror)
+            open("closed", "w").close()' &
+        cat opened
+        /usr/bin/python3 -c 'import os, resource; {BECOME_OPAQUE}; open("started", "w").close(); open("closed").read()'; wait"#
+    ));
+    assert_eq!(said, "Invalid argument\n");
+}
+
+#[test]
+fn a_close_that_is_in_doubt_still_reports_a_lost_cluster() {
+    let cluster = Cluster::start(1);
+    cluster.put("state/app.json", r#"{"k":"old"}"#);
+    let proxy = Proxy::start(&cluster);
+    let mount = mount(&proxy.url("state"), &["--etcd-timeout=2s"]);
+    let script = format!(
+        r#"flock mnt/app.json.lock /usr/bin/python3 -c 'if True:
+        import os, resource, time
+        {BECOME_OPAQUE}
+        key = os.open("mnt/app/k", os.O_WRONLY | os.O_TRUNC); os.write(key, b"new"); open("written", "w")
+        while not os.path.exists("cut"): time.sleep(0.02)
+        try: os.close(key)
+        except OSError as error: print(error.strerror)'"#
+    );
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| mount.sh(&script));
+        eventually("it has written", || mount.root.join("written").exists());
+        proxy.cut();
+        fs::write(mount.root.join("cut"), "").unwrap();
+        assert_eq!(writer.join().unwrap(), "Input/output error\n");
+    });
+}
+
+#[test]
 fn a_mount_that_is_behind_acknowledges_only_what_the_cluster_has() {
     const OFF: &str = "flag: off\n";
     let writes = [

@@ -66,6 +66,22 @@ fn git_checks_keys_out_byte_for_byte() {
 }
 
 #[test]
+fn git_brings_back_a_type_that_a_write_has_changed() {
+    const TYPED: &str = "n: 1 # one\non: true\nzip: \"12345\"\nprice: 1.10\nlist: [1, \"2\"]\n";
+    let mount = Mount::new(&[("home.yaml", TYPED)], &[]);
+    let git = format!("{GIT}; export GIT_DIR=$PWD/repo GIT_WORK_TREE=$PWD/mnt/home; cd mnt/home");
+    mount.sh(&format!("{git}; git init -q; git add .; git commit -qm first"));
+    for texts in ["q", "''", "7 q", "q 7", "7 '' q"] {
+        let damage = format!("for text in {texts}; do printf %s $text | tee n on zip price list/* > /dev/null; done");
+        mount.sh(&format!("{git}; {damage}; git checkout -q .; sync ."));
+        assert_eq!(mount.stored("home.yaml"), TYPED, "{texts}");
+    }
+    // A type that somebody has chosen stays.
+    mount.sh(&format!("{git}; echo q > n; echo 8 > n; git commit -qam second; echo 9 > n; git checkout -q .; sync ."));
+    assert_eq!(mount.stored("home.yaml"), TYPED.replace("n: 1", "n: \"8\""));
+}
+
+#[test]
 fn any_program_that_unlinks_and_creates_keeps_the_key_but_a_plain_rm_is_final() {
     let mount = Mount::new(&[("home.yaml", ADDRESS)], &[]);
     mount.sh(&python(

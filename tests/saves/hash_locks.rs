@@ -1,5 +1,6 @@
 //! `VIEW.lock` is the lock of the backing file.
 
+use crate::stage::python;
 use crate::support::mount::Mount;
 
 const PERSISTENT: &str = concat!("perl ", env!("CARGO_MANIFEST_DIR"), "/tests/saves/persistent.pl");
@@ -122,4 +123,55 @@ fn the_holder_of_a_config_files_lock_can_change_its_keys() {
     let mount = Mount::new(&[(".env", "A=1\n")], &["--commit", "close", "--lock-timeout", "2s"]);
     mount.sh("flock -o mnt/.env.lock sh -ec 'echo 2 | tee mnt/.env.keys/A; ! flock -n store/.env.lock true'");
     assert_eq!(mount.stored(".env") + &mount.errors(), "A=2\n");
+}
+
+#[test]
+fn a_symlink_that_a_program_makes_as_its_lock_stops_no_commit() {
+    let mount = Mount::new(&[("app.yaml", APP)], &[]);
+    mount.sh("ln -s host.1234 mnt/app.yaml.lock; /bin/echo 1 > mnt/app/n; rm mnt/app.yaml.lock");
+    assert_eq!(mount.stored("app.yaml"), APP.replace("n: 0", "n: 1"));
+    mount.sh_fails("ln -s app.yaml mnt/app.yaml.lock; /bin/echo 2 > mnt/app/n");
+    assert!(mount.errors().contains("app.yaml.lock is a symlink"), "{}", mount.errors());
+    mount.sh("rm mnt/app.yaml.lock; /bin/echo 2 > mnt/app/n");
+}
+
+#[test]
+fn a_save_that_a_signal_has_ended_is_not_taken_for_done_or_repeated() {
+    let mount = Mount::new(&[("app.yaml", APP)], &["--lock-timeout", "60s"]);
+    let node = r#"node -e 'process.on("SIGHUP", () => 0)
+        const pest = require("child_process").spawn("sh", ["-c", "while kill -HUP $PPID; do sleep 0.05; done"])
+        try { require("fs").writeFileSync("mnt/app/n", "1") } catch (error) { console.log(error.code) }
+        pest.kill()'"#;
+    let appender = python(
+        r#"
+    signal.signal(signal.SIGALRM, lambda *_: None); signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
+    try: os.write(os.open("mnt/app/name", os.O_WRONLY | os.O_APPEND | os.O_SYNC), b"more")
+    except BlockingIOError: print("refused")
+    signal.setitimer(signal.ITIMER_REAL, 0)"#,
+    );
+    assert_eq!(
+        mount.sh(&format!("exec 9> store/app.yaml.lock; flock 9; {node}; timeout 20 {appender}")),
+        "EAGAIN\nrefused\n"
+    );
+    assert_eq!(mount.stored("app.yaml"), APP);
+}
+
+#[test]
+fn a_daemon_that_has_inherited_the_lock_writes_and_one_who_has_only_opened_it_does_not() {
+    let mount = Mount::new(&[("app.yaml", APP)], &["--lock-timeout", "100ms"]);
+    mount.sh("mkfifo go done; echo 'read _ < go; /bin/echo $1 > mnt/app/n && mkdir mnt/app/d$1; echo $? > done' > job");
+    for (number, start) in
+        ["flock mnt/app.json.lock setsid -f sh job 0", "(flock 9; sh job 1 &) 9> mnt/app.json.lock"].iter().enumerate()
+    {
+        let said = mount.sh(&format!(
+            "{start} > /dev/null 2>&1
+             (exec 8< mnt/app.json.lock; /bin/echo 9 > mnt/app/name) 2> /dev/null || echo kept out
+             echo > go; cat done; flock mnt/app.json.lock cat mnt/app/n"
+        ));
+        assert_eq!(said, format!("kept out\n0\n{number}\n"), "{start}");
+    }
+    // This one has a descriptor from a lock that has ended.
+    let said = mount.sh("(flock 9; flock -u 9; sh job 2 &) 9> mnt/app.json.lock > /dev/null 2>&1
+         flock mnt/app.json.lock sh -c 'echo > go; cat done mnt/app/n'");
+    assert_eq!(said, "1\n1\n");
 }

@@ -73,6 +73,23 @@ fn a_killed_writer_changes_nothing_or_else_the_old_version_is_kept() {
 }
 
 #[test]
+fn a_script_that_is_killed_between_its_commands_changes_nothing() {
+    let mount = Mount::new(&APP, &[]);
+    for script in [
+        r#"dash -c 'sh -c "/bin/echo half; kill -9 \$\$" > mnt/app/k'"#,
+        r#"timeout 100 sh -c '/bin/echo half; kill $$' > mnt/app/k"#,
+        r#"sh -c 'trap "exit 143" TERM; echo half; kill $$; echo rest' > mnt/app/k"#,
+        r#"mkfifo wrote; { sh -c 'sh -c "echo half; echo > wrote; sleep 0.2" & read _ < wrote; kill $$'; } > mnt/app/k"#,
+    ] {
+        let said = mount.sh(&format!("set +e; ({script}) 2>&1 | cat > /dev/null; cat mnt/app/k"));
+        assert_eq!(said, "old\n", "{script}");
+    }
+    assert_eq!(mount.sh("sh -c 'echo failed; exit 1' > mnt/app/k || cat mnt/app/k"), "failed\n");
+    // One that has not written, itself or through others, has no say.
+    assert_eq!(mount.sh("{ sleep 100 & /bin/echo new; kill $!; wait; } > mnt/app/k; cat mnt/app/k"), "new\n");
+}
+
+#[test]
 fn a_writer_that_is_killed_while_its_parent_closes_changes_nothing() {
     let mount = Mount::new(&APP, &[]);
     mount.sh(&python(

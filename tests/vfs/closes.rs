@@ -168,7 +168,7 @@ fn a_draft_follows_its_rename_and_an_unlinked_one_is_dropped() {
     let app = rig.lookup(10, "app");
     let (moved, unlinked) = (rig.create(10, app, "next"), rig.create(10, app, "gone"));
     rig.write(10, moved, "first");
-    rig.vfs.rename((app, "next".as_ref()), (app, "k".as_ref()), rig.caller(10)).unwrap();
+    rig.vfs.rename((app, "next".as_ref()), (app, "k".as_ref()), false, rig.caller(10)).unwrap();
     rig.vfs.unlink(app, "gone".as_ref(), rig.caller(10)).unwrap();
     assert_eq!(rig.stored(), "old");
     rig.write(10, moved, " second");

@@ -1,6 +1,7 @@
 //! `Script`: processes that exist only as answers.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,10 @@ impl Processes for Script {
         })
     }
 
+    fn has_open(&self, pid: u32, inode: u64) -> bool {
+        self.holding(pid, inode) == Holding::Yes
+    }
+
     fn fate(&self, pid: u32) -> Fate {
         self.0.lock().unwrap().fate.get(&pid).copied().unwrap_or(if pid == 0 { Fate::Unknown } else { Fate::NotKilled })
     }
@@ -56,8 +61,24 @@ impl Processes for Script {
         std::iter::successors(Some(pid).filter(|pid| *pid != 0), |pid| world.parent.get(pid).copied()).collect()
     }
 
+    fn parent(&self, pid: u32) -> Option<u32> {
+        self.0.lock().unwrap().parent.get(&pid).copied()
+    }
+
     fn program(&self, pid: u32) -> String {
         self.0.lock().unwrap().program.get(&pid).map_or(format!("program {pid}"), |name| name.to_string())
+    }
+
+    fn trace_of_children(&self, _: u32) -> Option<u64> {
+        None
+    }
+
+    fn was_given_name(&self, _: u32, _: &OsStr) -> bool {
+        false
+    }
+
+    fn has_namesake_open(&self, _: u32, _: &OsStr) -> bool {
+        false
     }
 
     fn groups(&self, _: u32) -> Vec<u32> {

@@ -5,13 +5,12 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::lock::{self, is_named};
+use super::lock::{self, is_named, open_existing};
 use super::metadata::if_present;
 
 /// The lock files of one backing file, locked until the last user drops them.
@@ -19,10 +18,6 @@ pub(super) struct Held(#[expect(dead_code, reason = "closing them unlocks")] Vec
 
 #[derive(Default)]
 pub(super) struct Holds(Mutex<Vec<(PathBuf, Weak<Held>)>>);
-
-fn open_existing(lock: &Path) -> io::Result<Option<File>> {
-    if_present(File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(lock))
-}
 
 fn try_lock(file: &File, is_shared: bool) -> io::Result<bool> {
     match if is_shared { file.try_lock_shared() } else { file.try_lock() } {

@@ -66,7 +66,21 @@ pub(super) fn acquire(guarded: &Path, timeout: Duration) -> Result<FileLock> {
 
 pub(super) fn is_named(file: &File, path: &Path) -> io::Result<bool> {
     let own = file.metadata()?;
-    Ok(if_present(path.symlink_metadata())?.is_some_and(|named| (named.dev(), named.ino()) == (own.dev(), own.ino())))
+    let is_own = |named: fs::Metadata| {
+        (named.dev(), named.ino()) == (own.dev(), own.ino()) || (named.is_symlink() && own.is_dir())
+    };
+    Ok(if_present(path.symlink_metadata())?.is_some_and(is_own))
+}
+
+/// Some programs lock by making a symlink that leads nowhere. That cannot be locked, so its folder stands in.
+pub(super) fn open_existing(path: &Path) -> io::Result<Option<File>> {
+    match File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path) {
+        Err(error) if error.raw_os_error() == Some(libc::ELOOP) && path.exists() => {
+            Err(io::Error::other(format!("{} is a symlink; make it a file, or remove it", path.display())))
+        }
+        Err(error) if error.raw_os_error() == Some(libc::ELOOP) => File::open(path.with_file_name(".")).map(Some),
+        opened => if_present(opened),
+    }
 }
 
 /// `None` if the file went away between the two attempts.
@@ -80,9 +94,7 @@ pub(super) fn open_or_create(path: &Path, guarded: &Path, mark: &[u8]) -> io::Re
             }
             Ok(Some(file))
         }
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            if_present(File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path))
-        }
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open_existing(path),
         Err(error) => Err(error),
     }
 }

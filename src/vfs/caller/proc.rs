@@ -4,8 +4,9 @@
 //! through bind mounts. All inodes of a name show the same `st_ino`, so each carries its own number
 //! in the nanoseconds of its access time, a field that has no other use on a `noatime` mount.
 
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, CString, OsStr};
 use std::fs::File;
+use std::io::Read;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
@@ -25,15 +26,21 @@ const PF_DUMPCORE: u64 = 0x200;
 const PF_SIGNALED: u64 = 0x400;
 /// Positions in `/proc/PID/stat`, counted from the field after the program's name.
 const STATE_FIELD: usize = 0;
+const PARENT_FIELD: usize = 1;
 const SESSION_FIELD: usize = 3;
 const FLAGS_FIELD: usize = 6;
+const CHILD_FAULTS_FIELD: usize = 8;
 const START_FIELD: usize = 19;
+const IGNORED_SIGNALS_FIELD: usize = 30;
 const EXIT_CODE_FIELD: usize = 49;
 /// `USER_HZ`, the unit of a start time.
 const TICK: Duration = Duration::from_millis(10);
 /// The usual soft limit. Looking through more would make a close slow.
 const MAX_DESCRIPTORS: usize = 1024;
 const MAX_PROCESSES: u32 = 4096;
+/// How far to look for a file's name among a process's descriptors and arguments.
+const MAX_NAMED_DESCRIPTORS: usize = 32;
+const MAX_ARGUMENT_BYTES: u64 = 16 << 10;
 /// Too short for process ids to come round again.
 const WRAP_TIME: Duration = Duration::from_secs(1);
 
@@ -228,11 +235,24 @@ impl Processes for Proc {
         }
     }
 
+    fn has_open(&self, pid: u32, inode: u64) -> bool {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let Ok(table) = &rustix::fs::open(format!("/proc/{pid}/fd"), flags, Mode::empty()) else { return false };
+        let mut entries =
+            rustix::fs::Dir::read_from(table).into_iter().flatten().map_while(Result::ok).take(MAX_DESCRIPTORS);
+        entries.any(|entry| self.leads_to(table, entry.file_name(), inode) == Some(true))
+    }
+
     /// The other threads of a process that exits normally carry `PF_SIGNALED` too.
     fn fate(&self, pid: u32) -> Fate {
         let Some([flags, code]) = stat_fields(pid, [FLAGS_FIELD, EXIT_CODE_FIELD]) else {
             return if is_gone(pid) { Fate::NotKilled } else { Fate::Unknown };
         };
+        // Java, shells and others catch a signal only to exit with 128 and its number.
+        let tells_of = |signal: i32| code == (128 + signal as u64) << 8;
+        if [libc::SIGHUP, libc::SIGINT, libc::SIGKILL, libc::SIGTERM].into_iter().any(tells_of) {
+            return Fate::Killed;
+        }
         if flags & PF_SIGNALED == 0 {
             return Fate::NotKilled;
         }
@@ -264,8 +284,32 @@ impl Processes for Proc {
         lineage
     }
 
+    fn parent(&self, pid: u32) -> Option<u32> {
+        stat_fields(pid, [PARENT_FIELD]).and_then(|[parent]| parent.try_into().ok()).filter(|parent| *parent != 0)
+    }
+
+    /// Waiting for a child adds its page faults to the parent's count. With SIGCHLD ignored, nobody waits.
+    fn trace_of_children(&self, pid: u32) -> Option<u64> {
+        let [faults, ignored] = stat_fields(pid, [CHILD_FAULTS_FIELD, IGNORED_SIGNALS_FIELD])?;
+        (ignored & (1 << (libc::SIGCHLD - 1)) == 0).then_some(faults)
+    }
+
     fn program(&self, pid: u32) -> String {
         read_small(pid, "comm").unwrap_or_default().trim_end().to_owned()
+    }
+
+    fn was_given_name(&self, pid: u32, name: &OsStr) -> bool {
+        let mut arguments = Vec::new();
+        let read = |file: File| file.take(MAX_ARGUMENT_BYTES).read_to_end(&mut arguments);
+        let is_it = |argument: &[u8]| argument.rsplit(|byte| *byte == b'/').next() == Some(name.as_encoded_bytes());
+        File::open(format!("/proc/{pid}/cmdline")).and_then(read).is_ok()
+            && arguments.split(|byte| *byte == 0).skip(1).any(is_it)
+    }
+
+    fn has_namesake_open(&self, pid: u32, name: &OsStr) -> bool {
+        let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let mut files = descriptors.take(MAX_NAMED_DESCRIPTORS).flat_map(|entry| entry.path().read_link());
+        files.any(|file| file.file_name() == Some(name))
     }
 
     fn groups(&self, pid: u32) -> Vec<u32> {

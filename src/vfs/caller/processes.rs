@@ -1,5 +1,6 @@
 //! The questions that the filesystem asks about processes. Each may be answered with "unknown".
 
+use std::ffi::OsStr;
 use std::time::{Duration, Instant};
 
 use crate::requester::Requester;
@@ -53,6 +54,9 @@ pub trait Processes: Send + Sync {
 
     fn holding(&self, pid: u32, inode: u64) -> Holding;
 
+    /// Whether it is seen to have any descriptor on the inode, for reading too.
+    fn has_open(&self, pid: u32, inode: u64) -> bool;
+
     fn fate(&self, pid: u32) -> Fate;
 
     /// Whether the process is inside `execve`. This question alone never waits.
@@ -61,7 +65,19 @@ pub trait Processes: Send + Sync {
     /// The process of this thread, then its parent and so on. Empty if the thread cannot be seen.
     fn lineage(&self, pid: u32) -> Vec<u32>;
 
+    fn parent(&self, pid: u32) -> Option<u32>;
+
+    /// A number that grows whenever a child of this process has ended and is gone. `None` if one may go
+    /// without a trace.
+    fn trace_of_children(&self, pid: u32) -> Option<u64>;
+
     fn program(&self, pid: u32) -> String;
+
+    /// Whether one of its arguments is this name, or a path that ends in it.
+    fn was_given_name(&self, pid: u32, name: &OsStr) -> bool;
+
+    /// Whether it has a file of this name open, in any directory.
+    fn has_namesake_open(&self, pid: u32, name: &OsStr) -> bool;
 
     fn groups(&self, pid: u32) -> Vec<u32>;
 

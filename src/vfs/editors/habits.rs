@@ -19,8 +19,23 @@ pub fn is_made_privately(flags: i32, mode: u32) -> bool {
     flags & libc::O_EXCL != 0 && mode & 0o077 == 0
 }
 
-/// Programs that make real files privately too, and that replace a file by unlinking it first.
-pub fn is_copier(program: &str) -> bool {
+/// Whether a name is too short and plain to have a random part. One from `mkstemp` may look so by chance,
+/// but that opens for reading too.
+pub fn is_made_by_name(name: &str, flags: i32) -> bool {
+    let is_word = |part: &str, longest: usize| {
+        let letters = part.trim_end_matches(|last: char| last.is_ascii_digit());
+        let is_lower = letters.bytes().all(|byte| byte.is_ascii_lowercase());
+        (1..=longest).contains(&part.len()) && part.len() - letters.len() <= 3 && is_lower
+    };
+    let mut parts = name.split(['.', '-']);
+    flags & libc::O_ACCMODE != libc::O_RDWR
+        && parts.next().is_some_and(|first| is_word(first, 7))
+        && parts.all(|part| is_word(part, 5))
+}
+
+/// Programs whose unlink is the first half of a replacement. Nothing that they do before it tells them
+/// from `rm`. Knowing it only saves a commit: the new key is the same without.
+pub fn unlinks_only_to_replace(program: &str) -> bool {
     ["cp", "install", "mv", "tar"].contains(&program)
 }
 

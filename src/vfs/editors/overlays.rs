@@ -147,6 +147,9 @@ impl Editors {
         drop(directories);
         if let Some(Overlay::File(scratch)) = &old {
             scratch.stop_holding();
+            // Giving it up asks the store, so no lock may be held.
+            let claim = scratch.state().claim.take();
+            drop(claim);
         }
         self.context.report(&Change::Overlay(directory.id));
         old

@@ -13,12 +13,12 @@ use parking_lot::{Mutex, MutexGuard};
 use super::held_journal::HeldJournal;
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::Content;
-use crate::store::Access;
+use crate::store::{Access, Hold};
 use crate::vfs::caller::Caller;
 use crate::vfs::saves::Text;
 use crate::vfs::tree::{
-    AttributeChange, Attributes, Destination, Item, Kind, Labels, Likeness, Node, Save, Stream, Style, is_for_writing,
-    no_such_attribute, part_of,
+    AttributeChange, Attributes, Destination, Item, Kind, Labels, Likeness, Node, Save, Stream, Style, Time,
+    is_for_writing, no_such_attribute, part_of,
 };
 
 pub struct Scratch {
@@ -42,6 +42,10 @@ pub(super) struct State {
     /// The node that it was made with.
     pub node: Weak<Node>,
     pub is_held: bool,
+    /// `None` once it has turned out to be a copy that is meant to stay.
+    pub suspicion: Option<Suspicion>,
+    /// Keeps other machines from making its name with `O_EXCL`.
+    pub claim: Option<Hold>,
     /// Written since its last close or fsync.
     pub is_unfinished: bool,
     is_writer_killed: bool,
@@ -51,9 +55,18 @@ pub(super) struct State {
     number: Option<u64>,
 }
 
+/// How sure it is that a file is to be held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Suspicion {
+    Firm,
+    /// It ends if its maker gives it a date before closing it, as tar and gunzip do.
+    UnlessDated,
+}
+
 /// What a new scratch file is.
 pub enum Start {
-    Empty { is_held: bool, labels: Labels },
+    Empty,
+    Held { suspicion: Suspicion, labels: Labels, claim: Option<Hold> },
     Copy(Vec<u8>, Labels),
     Symlink(PathBuf),
 }
@@ -82,8 +95,12 @@ impl Scratch {
         journal: Option<Arc<HeldJournal>>,
     ) -> Arc<Self> {
         let (mut text, mut link, mut is_held) = (Text::default(), None, false);
+        let (mut suspicion, mut claim) = (Suspicion::Firm, None);
         match start {
-            Start::Empty { is_held: wanted, labels } => (text.labels, is_held) = (labels, wanted),
+            Start::Empty => {}
+            Start::Held { suspicion: how, labels, claim: taken } => {
+                (text.labels, is_held, suspicion, claim) = (labels, true, how, taken);
+            }
             Start::Copy(bytes, labels) => {
                 text = Text::of(bytes);
                 text.labels = labels;
@@ -98,6 +115,8 @@ impl Scratch {
             home: (directory.clone(), name.to_owned()),
             node: Weak::new(),
             is_held,
+            suspicion: Some(suspicion),
+            claim,
             is_unfinished: false,
             is_writer_killed: false,
             writers: 0,
@@ -156,7 +175,7 @@ impl Scratch {
     fn finish(&self) {
         let is_secret = self.is_secret();
         let state = &mut *self.state();
-        state.is_unfinished = false;
+        (state.is_unfinished, state.suspicion) = (false, state.suspicion.and(Some(Suspicion::Firm)));
         if let Some(journal) = self.journal.as_ref().filter(|_| state.is_held && !is_secret && state.whole().is_ok()) {
             let path = state.home.0.path().join(&state.home.1);
             let recorded = journal.record(&mut state.number, &path, state.text.bytes(), state.access);
@@ -223,8 +242,10 @@ impl Item for Scratch {
     }
 
     fn change_attributes(&self, change: &AttributeChange) -> Result<()> {
-        let access = &mut self.state().access;
-        *access = change.applied_to(*access);
+        let state = &mut *self.state();
+        state.access = change.applied_to(state.access);
+        let is_dated = state.is_unfinished && matches!(change.modified, Some(Time::At(_)));
+        state.suspicion.take_if(|suspicion| is_dated && *suspicion == Suspicion::UnlessDated);
         Ok(())
     }
 

@@ -48,6 +48,18 @@ impl Editors {
         outcomes.fold(Ok(()), Result::and)
     }
 
+    /// After the last close of `node`: a held file that has turned out to be a copy waits no longer.
+    pub fn settle_copy(&self, node: &Node) -> Result<()> {
+        let item = node.item();
+        let Some(copy) = item.as_kind::<Scratch>().filter(|scratch| scratch.state().suspicion.is_none()) else {
+            return Ok(());
+        };
+        let Some(Overlaid { node: directory, turn, .. }) = self.overlaid(&copy.directory()) else { return Ok(()) };
+        let is_it = |overlay: &Overlay| matches!(overlay, Overlay::File(scratch) if std::ptr::eq(&**scratch, copy));
+        let _turn = turn.lock();
+        self.settle_in(&directory, |overlay| is_it(overlay) && is_waiting(overlay))
+    }
+
     /// Before the end of a lock on this backing file: settles what its holder has left waiting, and says
     /// whether there was any. What others have left waits for that very lock.
     pub fn settle_own(&self, file: &Path) -> Result<bool> {

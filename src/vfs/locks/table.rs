@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::requester::check_interrupted;
 use crate::store::{Hold, Store};
 use crate::vfs::caller::Caller;
-use crate::vfs::saves::{HolderId, Saves};
+use crate::vfs::saves::{Family, HolderId, Saves};
 use crate::vfs::tree::{LockSubject, Node, NodeId};
 
 const LOOK_AGAIN: Duration = Duration::from_millis(10);
@@ -140,15 +140,14 @@ impl Locks {
         self.state.lock().ranges.get(target).map_or(LockMode::Unlocked, |ranges| ranges.mode_of(owner))
     }
 
-    /// Takes a lock through `handle`. `callers` are the locker and the handle's opener. For a backing
-    /// file, the owner must hold none.
-    pub fn lock(&self, target: &Target, lock: Lock, waits: bool, handle: u64, callers: [Caller; 2]) -> Result<()> {
+    /// Takes a lock through `handle`. For a backing file, the owner must hold none.
+    pub fn lock(&self, target: &Target, lock: Lock, waits: bool, handle: u64, family: &Family) -> Result<()> {
         debug_assert!(lock.mode != LockMode::Unlocked);
         self.state.lock().claims.insert((target.clone(), lock.owner), handle);
         if let Target::Real(file) = target {
             return poll(waits, || Ok(self.real.try_set(file, &lock)?.then_some(())));
         }
-        self.lock_on_mount(target, lock, waits, callers[0])?;
+        self.lock_on_mount(target, lock, waits, family.callers[0])?;
         let in_store = match (target, target.backing_file()) {
             (Target::SharedMemory(file), _) => {
                 let all = Lock { mode: LockMode::Exclusive, ..Lock::end_of(MOUNT) };
@@ -157,7 +156,7 @@ impl Locks {
             (_, Some(file)) => {
                 let (id, take) =
                     (holder_id(file, lock.owner), || self.store.try_hold(file, lock.mode == LockMode::Shared));
-                let hold = poll(waits, || self.saves.admissions.try_enter(file, id, callers, take));
+                let hold = poll(waits, || self.saves.admissions.try_enter(file, id, family, take));
                 hold.map(|hold| drop(self.holds.lock().insert(id, hold)))
             }
             _ => Ok(()),

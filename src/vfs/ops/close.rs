@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
 use crate::vfs::handles::{Handle, Source};
@@ -18,6 +18,12 @@ pub struct Release {
     lock_owners: Vec<u64>,
 }
 
+/// For a close or a write whose wait for a lock was ended by a signal. Node, musl and others take EINTR
+/// from close for success, and a write that is repeated after it would append its text twice.
+pub(super) fn as_plain_failure(error: Error) -> Error {
+    if error.errno() == libc::EINTR { Error::from(ErrorKind::Locked).reported() } else { error }
+}
+
 impl Vfs {
     /// One descriptor of the handle was closed by the process that `owner` stands for.
     pub fn flush(&self, number: u64, owner: u64, caller: Caller) -> Result<()> {
@@ -29,6 +35,7 @@ impl Vfs {
             return Ok(());
         }
         let (was_last, saved) = self.saves.close(draft, owner, caller);
+        let saved = saved.and_then(|()| if was_last { self.editors.settle_copy(&handle.node) } else { Ok(()) });
         // A process's `fcntl` locks end with its close, even while others have the file.
         let unlocked = match handle.lock_target.get().filter(|target| self.locks.take_claim(target, owner)) {
             Some(target) => self.unlock(&handle, target, Lock::end_of(owner), caller),
@@ -39,7 +46,7 @@ impl Vfs {
             self.kernel.events.raised_on_inode(handle.inode);
             handle.node.parent().inspect(|directory| self.kernel.events.raised_on_name(directory, &handle.node.name()));
         }
-        saved.and(unlocked)
+        saved.and(unlocked).map_err(as_plain_failure)
     }
 
     /// Lets others have the writer's inode, without waiting for the release.

@@ -235,6 +235,7 @@ impl Vfs {
         if mode & libc::S_IFMT == libc::S_IFREG {
             let (entry, opened) = self.create(parent, name, mode, libc::O_RDONLY, caller)?;
             self.release_now(opened.handle);
+            self.kernel.locate(entry.inode)?.node.notes().maker = Some(caller.pid);
             return Ok(entry);
         }
         self.make(parent, name, caller, |directory| make_special(directory, name, &Special::Node(mode), caller))

@@ -1,5 +1,6 @@
 //! Reading, writing and syncing what is open.
 
+use super::close::as_plain_failure;
 use crate::error::{ErrorKind, Result};
 use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
@@ -79,7 +80,9 @@ impl Vfs {
         self.saves.write(draft, request.offset, data, request.owner, caller)?;
         // For what goes through the page cache, the kernel sends an fsync by itself.
         if request.is_synced && handle.bypasses_cache {
-            self.saves.sync(draft, SyncCause::Write { may_be_a_piece: request.is_full }, caller)?;
+            self.saves
+                .sync(draft, SyncCause::Write { may_be_a_piece: request.is_full }, caller)
+                .map_err(as_plain_failure)?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 //! next then reads it, although it opened the file earlier.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use crate::vfs::Vfs;
 use crate::vfs::caller::Caller;
 use crate::vfs::handles::{Handle, Source};
 use crate::vfs::locks::{Lock, LockMode, Target};
+use crate::vfs::saves::Family;
 use crate::vfs::tree::kinds::{Folder, LocalFile, LockFile};
 use crate::vfs::tree::{LockSubject, Node, SharedItem, split_file_name};
 
@@ -77,7 +79,9 @@ impl Vfs {
         }
         // A save whose close has returned comes before this lock.
         target.backing_file().inspect(|file| self.saves.drafts.wait_for_file(file));
-        self.locks.lock(target, lock, waits, handle.number, [caller, handle.opener])?;
+        let (handles, number) = (self.handles.clone(), handle.number);
+        let has_heir = Arc::new(move |lineage: &[u32]| lock.is_flock && handles.is_inherited_by(number, lineage));
+        self.locks.lock(target, lock, waits, number, &Family { callers: [caller, handle.opener], has_heir })?;
         let caught_up = match (target, target.backing_file()) {
             (_, Some(file)) => self.catch_up_with(file),
             (Target::Real(_), _) => {
@@ -172,7 +176,7 @@ impl Vfs {
                 store.remove_lock(&file)?;
                 self.locks.drop_hold(holder);
             }
-        } else if is_stores && self.context.is_local() {
+        } else if is_stores && self.context.is_local() && item.link_target().is_err() {
             match store.try_hold(&file, false)? {
                 Some(_hold) if lock_file.is_some() => store.remove_lock(&file)?,
                 None if lock_file.is_none() => {

@@ -65,7 +65,7 @@ fn route<'a>(source: &'a SharedItem, target: &'a SharedItem) -> FileRoute<'a> {
 }
 
 impl Vfs {
-    pub fn rename(&self, from: (Ino, &OsStr), to: (Ino, &OsStr), caller: Caller) -> Result<()> {
+    pub fn rename(&self, from: (Ino, &OsStr), to: (Ino, &OsStr), must_be_new: bool, caller: Caller) -> Result<()> {
         let end = |(ino, name): (Ino, _)| self.locate(ino).map(|directory| End { directory, name });
         let (from, to) = (end(from)?, end(to)?);
         let (stored, node) =
@@ -75,8 +75,10 @@ impl Vfs {
         let rename =
             Rename { vfs: self, source: stored.or_else(unsaved).ok_or(ErrorKind::NotFound)?, from, to, node, caller };
         let Rename { to, node, .. } = &rename;
-        rename.run().map_err(|error| match error.kind() {
+        rename.run(must_be_new).map_err(|error| match error.kind() {
             ErrorKind::Os(libc::EXDEV) => error,
+            // `mv` tries that first.
+            ErrorKind::Exists if must_be_new => error,
             _ => self.refusals.at_name(&to.directory.node, to.name, error, caller.uid),
         })?;
         if let Some(node) = node {
@@ -88,18 +90,24 @@ impl Vfs {
 }
 
 impl Rename<'_> {
-    fn run(&self) -> Result<()> {
+    fn run(&self, must_be_new: bool) -> Result<()> {
         let Self { vfs, from, to, source, .. } = self;
         source.check_may_be_renamed()?;
         if !source.is_directory() && self.is_to_scratch() {
             return self.move_to_scratch();
         }
-        let replaced = vfs.resolve(&to.directory.node, to.name).and_then(|_| to.directory.item.child(to.name))?;
+        // The kernel has checked this too, but someone may have made it since.
+        if vfs.resolve(&to.directory.node, to.name)?.is_some() && must_be_new {
+            return Err(ErrorKind::Exists.into());
+        }
+        let replaced = to.directory.item.child(to.name)?;
         let files = [Some(source), replaced.as_ref(), Some(&to.directory.item)];
         let files = files.into_iter().flatten().filter_map(|item| item.backing_file());
         // Between two directories, the kernel lets only one rename run in the whole mount.
         let stops_other_hashes = to.directory.item.place().is_none() || from.directory.ino != to.directory.ino;
         let _admissions = vfs.admit(&to.directory, files, stops_other_hashes, self.caller)?;
+        let _claim =
+            if must_be_new && replaced.is_none() { vfs.editors.claim_name(&to.directory.item, to.name)? } else { None };
         match replaced {
             _ if source.is_directory() => self.move_directory(replaced)?,
             Some(replaced) => self.move_file(&replaced, true)?,

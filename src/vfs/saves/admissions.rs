@@ -5,6 +5,7 @@
 //! program becomes a holder only while no change is under way.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -22,6 +23,17 @@ const DRAIN_TIME: Duration = Duration::from_millis(500);
 const EXPECTED_TIME: Duration = Duration::from_secs(2);
 
 pub type HolderId = u64;
+
+/// Is given a caller's lineage, and says whether one of those processes has inherited the lock.
+pub type HeirTest = Arc<dyn Fn(&[u32]) -> bool + Send + Sync>;
+
+/// Who takes a lock.
+pub struct Family {
+    /// The locker and the handle's opener.
+    pub callers: [Caller; 2],
+    /// A process that locks and then becomes a daemon keeps the lock, but no longer descends from them.
+    pub has_heir: HeirTest,
+}
 
 pub struct Admissions {
     lock_timeout: Duration,
@@ -53,8 +65,11 @@ struct Holder {
     uid: u32,
     /// The processes that opened and locked the file. Empty if they cannot be seen.
     founders: Vec<u32>,
-    /// Threads that were found to descend from them, and may have ended since.
+    has_heir: HeirTest,
+    /// Threads that were found to descend from them or from an heir, and may have ended since.
     members: Vec<u32>,
+    /// The last thread that was found not to.
+    stranger: u32,
     has_changed: bool,
 }
 
@@ -92,10 +107,28 @@ impl Admissions {
         self.gates.lock().get(file).is_some_and(|gate| !gate.holders.is_empty())
     }
 
+    /// The caller's lineage. On the way it becomes a member of the holders whose lock it has inherited.
+    fn trace(&self, file: &Path, caller: Caller) -> Vec<u32> {
+        let lineage = caller.lineage();
+        let unrelated = |holder: &mut Holder| {
+            let is_known = holder.takes_in(caller, &lineage) || holder.stranger == caller.pid;
+            (!is_known).then(|| (holder.id, holder.has_heir.clone()))
+        };
+        for (id, has_heir) in self.update(file, |gate| Vec::from_iter(gate.holders.iter_mut().filter_map(unrelated))) {
+            let is_heir = has_heir(&lineage);
+            self.update(file, |gate| match gate.holders.iter_mut().find(|holder| holder.id == id) {
+                Some(holder) if is_heir => holder.members.push(caller.pid),
+                Some(holder) => holder.stranger = caller.pid,
+                None => {}
+            });
+        }
+        lineage
+    }
+
     /// Whether a change by `caller` would have to wait. It also notes a member, whose save may come
     /// after its end.
     pub fn keeps_out(&self, file: &Path, caller: Caller) -> bool {
-        let Some(lineage) = self.has_holders(file).then(|| caller.lineage()) else { return false };
+        let Some(lineage) = self.has_holders(file).then(|| self.trace(file, caller)) else { return false };
         self.update(file, |gate| {
             !gate.holders.is_empty() && !gate.holders.iter_mut().any(|holder| holder.takes_in(caller, &lineage))
         })
@@ -125,7 +158,7 @@ impl Admissions {
         loop {
             let gate = gates.entry_ref(&*file).or_default();
             if lineages.is_none() && !gate.holders.is_empty() {
-                let find = || callers.iter().map(|caller| caller.lineage()).collect();
+                let find = || callers.iter().map(|caller| self.trace(&file, *caller)).collect();
                 lineages = Some(MutexGuard::unlocked(&mut gates, find));
                 continue;
             }
@@ -162,16 +195,24 @@ impl Admissions {
         }
     }
 
-    /// Makes `callers` a holder if `take` gets the store's lock. Changes that have waited go first.
+    /// Makes the family a holder if `take` gets the store's lock. Changes that have waited go first.
     pub fn try_enter<T>(
         &self,
         file: &Path,
         id: HolderId,
-        callers: [Caller; 2],
+        Family { callers, has_heir }: &Family,
         take: impl FnOnce() -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let founders = callers.iter().filter_map(|caller| caller.lineage().first().copied()).collect();
-        let holder = Holder { id, uid: callers[0].uid, founders, members: Vec::new(), has_changed: false };
+        let holder = Holder {
+            id,
+            uid: callers[0].uid,
+            founders,
+            has_heir: has_heir.clone(),
+            members: Vec::new(),
+            stranger: 0,
+            has_changed: false,
+        };
         self.update(file, |gate| gate.entering += 1);
         let is_busy = |gates: &mut HashMap<PathBuf, Gate>| {
             gates.get(file).is_some_and(|gate| gate.holders.is_empty() && gate.has_changes())
@@ -201,7 +242,7 @@ impl Admissions {
 
     /// The one holder, if `caller` is of its family.
     pub fn sole_holder(&self, file: &Path, caller: Caller) -> Option<HolderId> {
-        let lineage = caller.lineage();
+        let lineage = self.trace(file, caller);
         self.update(file, |gate| match &mut gate.holders[..] {
             [holder] => holder.takes_in(caller, &lineage).then_some(holder.id),
             _ => None,

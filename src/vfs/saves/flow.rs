@@ -12,7 +12,7 @@ use super::text::{Extent, Text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Bytes, Keyring};
 use crate::vfs::caller::Caller;
-use crate::vfs::tree::{Change, Context, Item, Node, Refusals, Save, SharedItem, Stream};
+use crate::vfs::tree::{Change, Context, Item, Node, Place, Refusals, Save, SharedItem, Stream};
 
 pub struct Saves {
     context: Arc<Context>,
@@ -47,6 +47,10 @@ impl Saves {
     pub fn open(&self, draft: Draft) -> Arc<Draft> {
         let draft = Arc::new(draft);
         self.note_family(&draft);
+        // A remote store can refuse at any moment, and only a close that is not in doubt can tell the writer.
+        if !self.context.is_local() {
+            draft.holders.note_children();
+        }
         self.drafts.add(&draft);
         draft
     }
@@ -147,16 +151,25 @@ impl Saves {
         let verdict = if needs_verdict { draft.holders.judge(caller.pid, owner) } else { Close::Held };
         let work = &mut *draft.work.lock();
         work.is_unwitnessed |= verdict == Close::Unwitnessed;
-        // Any new process that we may not look into leaves a doubt. A remote store can refuse at any
-        // moment, and only this close can tell the writer, so there it saves as an fsync would.
-        let is_due = verdict == Close::Unknown && !self.context.is_local() && draft.is_text();
-        let is_due = is_due && draft.holders.has_finished_writing(caller.pid);
-        let synced = if is_due { self.step(draft, work, Event::Synced, caller) } else { Ok(()) };
-        let outcome = synced.and(self.step(draft, work, Event::Closed(verdict), caller));
-        if matches!(verdict, Close::Unknown | Close::Unwitnessed) || draft.stage() == Stage::Late {
+        let is_in_doubt = matches!(verdict, Close::Unknown | Close::Unwitnessed);
+        if is_in_doubt && draft.is_text() && draft.stage() == Stage::Unsaved {
+            self.foresee_refusal(draft, work);
+        }
+        let outcome = self.step(draft, work, Event::Closed(verdict), caller);
+        if is_in_doubt || draft.stage() == Stage::Late {
             self.doubt(draft);
         }
         (verdict == Close::Last && draft.stage() != Stage::Late, outcome)
+    }
+
+    /// Refuses the draft now, while its writer can still hear of it, if the store would do so at RELEASE.
+    fn foresee_refusal(&self, draft: &Draft, work: &mut Work) {
+        let item = draft.node.item();
+        let at_risk = item.place().filter(|place| self.context.store.may_refuse(&place.hash.path()));
+        if let Some(Err(error)) = at_risk.map(Place::consult_store) {
+            self.refuse(draft, work, error);
+            *draft.stage.lock() = Stage::Refused;
+        }
     }
 
     /// RELEASE may come next, so the kernel must ask before it trusts what that would change.

@@ -11,6 +11,7 @@
 //! descend from the opener. A descriptor in flight over a socket is in nobody's table, and `progress`
 //! deals with the write that then comes.
 
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -28,6 +29,8 @@ pub struct Holders {
     inode: u64,
     opener: Caller,
     opened: Moment,
+    /// The opener's `trace_of_children` at the open, if that was noted.
+    children: OnceLock<u64>,
     users: Mutex<Users>,
 }
 
@@ -37,6 +40,8 @@ struct Users {
     writers: Vec<(u32, Option<u64>)>,
     /// The threads that closed the file while alive, so that their later death is of no concern.
     done: Vec<u32>,
+    /// The ancestors of the writers that have closed it. A script writes through its commands.
+    supervisors: Vec<u32>,
 }
 
 fn remember<T: PartialEq>(list: &mut Vec<T>, item: T) {
@@ -48,7 +53,12 @@ fn remember<T: PartialEq>(list: &mut Vec<T>, item: T) {
 
 impl Holders {
     pub fn new(inode: u64, opener: Caller) -> Self {
-        Self { inode, opener, opened: opener.processes.now(), users: Mutex::default() }
+        Self { inode, opener, opened: opener.processes.now(), children: OnceLock::new(), users: Mutex::default() }
+    }
+
+    /// At the open. It lets `has_no_heir` answer, and so leaves fewer closes in doubt.
+    pub fn note_children(&self) {
+        self.processes().trace_of_children(self.opener.pid).inspect(|trace| _ = self.children.set(*trace));
     }
 
     pub fn wrote(&self, thread: u32, owner: Option<u64>) {
@@ -79,6 +89,9 @@ impl Holders {
         }
         let verdict = if holding == Holding::Unknown { Close::Unknown } else { self.search(closer) };
         if verdict != Close::Last {
+            if closer != self.opener.pid && self.has_written(closer, owner) {
+                self.note_supervisors(closer);
+            }
             return verdict;
         }
         // A writer that is dying has let go of the file, and its own close may be on the way to us.
@@ -91,19 +104,31 @@ impl Holders {
         })
     }
 
-    /// Whether this thread wrote to the file, and was then seen to have no descriptor of it left.
-    pub fn has_finished_writing(&self, thread: u32) -> bool {
-        let users = self.users.lock();
-        users.done.contains(&thread) && users.writers.iter().any(|writer| writer.0 == thread)
+    fn has_written(&self, thread: u32, owner: u64) -> bool {
+        self.users.lock().writers.iter().any(|writer| writer.0 == thread || writer.1 == Some(owner))
+    }
+
+    /// Those above the opener cannot have inherited the file.
+    fn note_supervisors(&self, writer: u32) {
+        let parent = |pid: &u32| self.processes().parent(*pid).filter(|parent| *parent != self.opener.pid);
+        for ancestor in std::iter::successors(parent(&writer), parent).take(REMEMBERED_WRITERS) {
+            remember(&mut self.users.lock().supervisors, ancestor);
+        }
+    }
+
+    /// Whether a descendant of this thread's process has written.
+    fn supervises_a_writer(&self, thread: u32) -> bool {
+        let Some(&process) = self.processes().lineage(thread).first() else { return false };
+        let Users { writers, supervisors, .. } = self.users.lock().clone();
+        supervisors.contains(&process)
+            || writers.iter().any(|writer| self.processes().lineage(writer.0).contains(&process))
     }
 
     fn by_closers_fate(&self, closer: u32, owner: u64) -> Option<Close> {
-        let fate = self.processes().fate(closer);
-        let writers = &self.users.lock().writers;
-        let has_written = writers.iter().any(|writer| writer.0 == closer || writer.1 == Some(owner));
-        match fate {
-            Fate::Killed if has_written || closer == self.opener.pid => Some(Close::WriterKilled),
-            Fate::Killed if writers.is_empty() => Some(Close::KilledBeforeWriting),
+        let is_author = || self.has_written(closer, owner) || self.supervises_a_writer(closer);
+        match self.processes().fate(closer) {
+            Fate::Killed if closer == self.opener.pid || is_author() => Some(Close::WriterKilled),
+            Fate::Killed if self.users.lock().writers.is_empty() => Some(Close::KilledBeforeWriting),
             Fate::Killed | Fate::NotKilled => None,
             Fate::Unknown => Some(Close::Unwitnessed),
         }
@@ -122,6 +147,15 @@ impl Holders {
             }
             seen.push(thread);
         }
+        match self.search_newcomers(seen) {
+            Close::Last => verdict,
+            Close::Unknown if self.has_no_heir(closer) => verdict,
+            found => found,
+        }
+    }
+
+    fn search_newcomers(&self, mut seen: Vec<u32>) -> Close {
+        let mut verdict = Close::Last;
         for _ in 0..MAX_ROUNDS {
             let Some(newcomers) = self.processes().started_since(self.opened) else { break };
             let unseen: Vec<u32> = newcomers.iter().copied().filter(|pid| !seen.contains(pid)).collect();
@@ -138,6 +172,21 @@ impl Holders {
             seen.extend(unseen);
         }
         Close::Unknown
+    }
+
+    /// Whether only the opener's process has used the file, and has started no other since the open.
+    fn has_no_heir(&self, closer: u32) -> bool {
+        let (Some(then), Some(&process)) = (self.children.get(), self.opener.lineage().first()) else { return false };
+        let is_own = |thread: u32| self.processes().lineage(thread).first().is_none_or(|own| *own == process);
+        let may_be_child = |pid: u32| match self.processes().lineage(pid)[..] {
+            [] => self.processes().holding(pid, self.inode) != Holding::Ended,
+            [_] => false,
+            [_, parent, ..] => parent == process,
+        };
+        // The trace is read last, since a child may go while we look.
+        self.known().into_iter().chain([closer]).all(is_own)
+            && self.processes().started_since(self.opened).is_some_and(|new| !new.into_iter().any(may_be_child))
+            && self.processes().trace_of_children(process) == Some(*then)
     }
 
     /// Looks twice, since a running process may move the descriptor behind the first look.

@@ -24,7 +24,7 @@ mod progress;
 mod registry;
 mod text;
 
-pub(super) use admissions::{Admission, HolderId, held_too_long};
+pub(super) use admissions::{Admission, Family, HolderId, held_too_long};
 pub(super) use draft::{Draft, Sequel};
 pub(super) use flow::{Saves, SyncCause, killed};
 pub(super) use text::Text;

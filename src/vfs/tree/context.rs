@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::catalog::{Catalog, Catalogs, Class, Rules, split_file_name};
 use super::change::{Change, Listener};
+use super::former_values::FormerValues;
 use super::shared_logs::SharedLogs;
 use super::store_events::StoreEvents;
 use crate::error::{Error, ErrorKind, Result};
@@ -73,6 +74,7 @@ pub struct Context {
     pub shared_logs: Option<SharedLogs>,
     pub reports: Arc<Reports>,
     pub long_names: LongNames,
+    pub(super) former_values: FormerValues,
     /// The lock files that were opened through the mount and not unlinked since.
     pub lock_files: Mutex<HashMap<PathBuf, Access>>,
     catalogs: Catalogs,
@@ -107,6 +109,7 @@ impl Context {
             logs: options.log_store.clone().or_else(local_logs).map(|logs| Logs::new(logs, settings.keyring.clone())),
             shared_logs: options.log_store.clone().map(|logs| SharedLogs::new(logs, reports.clone())),
             long_names: LongNames::default(),
+            former_values: FormerValues::default(),
             lock_files: Mutex::default(),
             catalogs: Catalogs::default(),
             events: Arc::default(),
@@ -154,6 +157,12 @@ impl Context {
         let name = xxhash_rust::xxh3::xxh3_128(&[file.as_os_str().as_encoded_bytes(), b"\0", what.as_bytes()].concat());
         let hold = self.store.try_hold(Path::new(&format!(".creating-{name:032x}")), false);
         Ok(Some(hold?.ok_or(ErrorKind::Exists)?))
+    }
+
+    /// The same for a whole file, which must not exist.
+    pub fn claim_file(&self, file: &Path) -> Result<Option<Hold>> {
+        let claim = self.claim(file, "")?;
+        if claim.is_some() && self.store.stat(file)?.is_some() { Err(ErrorKind::Exists.into()) } else { Ok(claim) }
     }
 
     pub fn holds_shared_logs(&self, folder: &Path) -> bool {

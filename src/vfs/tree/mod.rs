@@ -7,6 +7,7 @@ mod attributes;
 mod catalog;
 mod change;
 mod context;
+mod former_values;
 mod item;
 pub mod kinds;
 mod labels;

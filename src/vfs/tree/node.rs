@@ -34,6 +34,8 @@ struct Link {
 #[derive(Default)]
 pub struct Notes {
     pub last_reader: u32,
+    /// The thread that made it with mknod.
+    pub maker: Option<u32>,
     /// For the next write.
     pub promised: Option<Box<Labels>>,
 }

@@ -145,12 +145,17 @@ impl Folder {
         let name = name.to_str().ok_or_else(|| Error::invalid("a hash's name must be UTF-8 text; use another"))?;
         let file = format!("{name}{suffix}");
         self.context.check_may_add(&self.path.join(&file))?;
-        let is_free = self.context.with_catalog(&self.path, |catalog| {
-            !catalog.is_taken(name)
+        let (exists, is_free) = self.context.with_catalog(&self.path, |catalog| {
+            let is_free = !catalog.is_taken(name)
                 && !catalog.has(&file)
                 && catalog.hashes_of_stem(name).is_empty()
-                && !catalog.is_log_name(&file)
+                && !catalog.is_log_name(&file);
+            (catalog.has(name) || catalog.hash_of_directory(name).is_some(), is_free)
         })?;
+        // It has come since the kernel looked, and those who lock with mkdir try again only on this error.
+        if exists {
+            return Err(Error::from(ErrorKind::Exists).reported());
+        }
         let is_plain_name = suffix.is_empty() || split_file_name(&file).is_some();
         if !is_free || !is_plain_name || self.is_verbatim() {
             return Err(Error::new(

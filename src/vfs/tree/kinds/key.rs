@@ -137,6 +137,9 @@ impl Destination for KeyDestination {
             .as_ref()
             .filter(|old| !old.value.is_container() && (!old.is_for_same_text || key.text_of(&old.value) == save.text));
         let schema = key.0.hash.schema();
+        let former_values = &key.0.context.former_values;
+        let former = predecessor.and_then(|old| former_values.recall(&key.0, &old.value, save.text));
+        let unlinked = predecessor.map(|old| &old.value);
         key.0.edit(predecessor, |root| {
             let path = self.cursor.path()?;
             // An empty hash may be given a single value.
@@ -149,16 +152,20 @@ impl Destination for KeyDestination {
             }
             let appended = now.zip(save.appended).map(|(now, appended)| [&self.text_before(now), appended].concat());
             let text = appended.as_deref().or(save.appended).unwrap_or(save.text);
-            let value = key.value_of(text, now.or(predecessor.map(|old| &old.value)), labels.wanted_type);
+            let value = key.value_of(text, now.or(former.as_ref()).or(unlinked), labels.wanted_type);
             let value = match labels.wanted_type {
                 None => schema.fit(root, &path, value, key.without_newline(text)),
                 Some(_) => value,
             };
             let value = labels.tagged(value);
-            *saved.lock() = Some((value.clone(), !text.ends_with(b"\n")));
+            let retyped = now.or(unlinked).filter(|old| old.type_of() != value.type_of());
+            *saved.lock() = Some((value.clone(), !text.ends_with(b"\n"), retyped.cloned()));
             Ok(Vec::from_iter((Some(&value) != now).then_some(Op::Set(path, value))))
         })?;
-        self.last_saved = saved.into_inner();
+        self.last_saved = saved.into_inner().map(|(value, lacks_newline, retyped)| {
+            retyped.inspect(|old| former_values.note(&key.0, old));
+            (value, lacks_newline)
+        });
         Ok(None)
     }
 }

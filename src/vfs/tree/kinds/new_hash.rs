@@ -64,12 +64,7 @@ impl Item for NewHash {
     }
 
     fn claim(&self) -> Result<Option<Hold>> {
-        let claim = self.context.claim(&self.path, "")?;
-        if claim.is_some() && self.context.store.stat(&self.path)?.is_some() {
-            Err(ErrorKind::Exists.into())
-        } else {
-            Ok(claim)
-        }
+        self.context.claim_file(&self.path)
     }
 
     fn destination(self: Arc<Self>) -> Result<Box<dyn Destination>> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Bytes;
 use crate::hash::Content;
-use crate::store::{Access, Expected};
+use crate::store::{Access, Expected, Hold};
 use crate::vfs::caller::Caller;
 use crate::vfs::tree::attributes::Attributes;
 use crate::vfs::tree::context::Context;
@@ -83,11 +83,17 @@ impl Item for RemoteFile {
         )
     }
 
+    fn claim(&self) -> Result<Option<Hold>> {
+        self.context.claim_file(&self.path)
+    }
+
     /// Only the store can say which of two machines made the file, and the open must hear that.
     fn create(&self, access: Access, flags: i32) -> Result<Option<Created>> {
         if flags & libc::O_EXCL == 0 || self.context.store.stat(&self.path)?.is_some() {
             return Ok(None);
         }
+        // Another machine may be holding back a file of this name.
+        let _claim = self.claim()?;
         let made = self.context.store.replace(&self.path, Expected::Absent(access), &Bytes::new(), None)?;
         self.context.file_changed(&self.path, made.map(|_| true));
         made.ok_or(ErrorKind::Exists)?;
