@@ -39,6 +39,8 @@ Examples:
 
 /// How long a signal waits for requests under way, once the mount point is free.
 const LAST_REQUESTS_TIME: Duration = Duration::from_millis(500);
+/// How much of the store is looked at for warnings, which the command waits for.
+const SURVEYED_NAMES: usize = 1000;
 
 #[derive(clap::Args)]
 pub struct MountArgs {
@@ -217,6 +219,9 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
         signals.forever().filter(|signal| *signal != SIGXFSZ).try_for_each(|_| for_signals.send(Ending::Signal))
     })?;
     tell_of_guessed_encodings(&vfs, !args.foreground || is_single_file);
+    for glob in vfs.unmatched_schemas(SURVEYED_NAMES) {
+        super::complain(format_args!("warning: --schema {glob} matches no file of the store yet"));
+    }
     // Our working directory must not keep another filesystem busy.
     std::env::set_current_dir("/")?;
     if let Some(starter) = starter {
@@ -244,7 +249,7 @@ fn serve(args: &MountArgs, starter: Option<Starter>) -> Result<()> {
 /// warning for a file that is left out here reaches the same place when that file is first used.
 fn tell_of_guessed_encodings(vfs: &Vfs, opens_all: bool) {
     const SHOWN: usize = 5;
-    let guesses = vfs.guessed_encodings(Survey { most_names: 1000, head_bytes: 64 << 10, opens_all });
+    let guesses = vfs.guessed_encodings(Survey { most_names: SURVEYED_NAMES, head_bytes: 64 << 10, opens_all });
     for guess in guesses.iter().take(SHOWN) {
         super::complain(format_args!("{}: warning: {}", guess.file.escape_debug(), guess.message));
     }

@@ -44,7 +44,7 @@ fn describe(status: &Status) -> String {
     let hashes = status.hashes.iter().map(|hash| {
         [
             hash.file.clone(),
-            hash.format.clone(),
+            hash.dialect.as_ref().unwrap_or(&hash.format).clone(),
             readable_size(hash.size),
             hash.uncommitted.to_string(),
             or_dash(hash.last_commit.clone()),

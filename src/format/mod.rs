@@ -5,6 +5,7 @@
 mod assignments;
 mod codec;
 mod common;
+mod keyring;
 mod packed;
 mod recognise;
 pub mod registry;
@@ -22,16 +23,20 @@ use std::sync::Arc;
 
 pub use assignments::{dotenv, env, ini, properties};
 pub use bytes::Bytes;
-pub use codec::{Codec, EnvelopeChoice, Keyring, layer};
+pub use codec::{Codec, layer};
 pub(crate) use common::rounding;
 pub use common::text;
 use common::{lazy, slots, splices, view};
+pub use keyring::{EnvelopeChoice, Keyring};
 pub use packed::{bencode, cbor, msgpack};
 pub use recognise::Recogniser;
 
 use self::text::Charset;
 use crate::error::Result;
 use crate::value::{Delta, Value};
+
+/// How much of a file's start is enough to tell its format.
+pub const HEAD_BYTES: usize = 512;
 
 /// One version of a file: its bytes and what they mean.
 pub trait Document: Send + Sync {
@@ -111,7 +116,7 @@ pub trait Format: Send + Sync {
     /// hold is an error that names its key.
     fn encode(&self, value: &Value, keyring: &Keyring) -> Result<Vec<u8>>;
 
-    /// Whether a file that starts with `head` (up to `registry::HEAD_BYTES`) is in this format,
+    /// Whether a file that starts with `head` (up to `HEAD_BYTES`) is in this format,
     /// whatever its name.
     fn has_signature(&self, _head: &[u8]) -> bool {
         false
@@ -149,6 +154,11 @@ pub trait Format: Send + Sync {
         false
     }
 
+    /// Whether numbers and booleans are told from text. If not, a schema takes `80` for either.
+    fn has_types(&self) -> bool {
+        true
+    }
+
     /// Whether values keep their tags. If not, no other method may be given a value that has one.
     fn has_tags(&self) -> bool {
         false
@@ -179,7 +189,7 @@ pub trait Format: Send + Sync {
 #[derive(Clone, Copy)]
 pub enum Claim {
     Always,
-    /// When this accepts its first `registry::HEAD_BYTES` bytes.
+    /// When this accepts its first `HEAD_BYTES` bytes.
     IfHead(fn(&[u8]) -> bool),
     /// When it opens, which promises that edits keep the rest of the file.
     IfItOpens,

@@ -5,9 +5,6 @@ use super::{
     yaml,
 };
 
-/// How much of a file's start is enough to tell its format.
-pub const HEAD_BYTES: usize = 512;
-
 pub static FORMATS: &[&dyn Format] = &[
     &json::Json,
     &yaml::Yaml,

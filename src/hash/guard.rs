@@ -14,16 +14,16 @@ use crate::store::EntryKind;
 use crate::value::{Op, Value};
 
 impl Services {
-    pub(super) fn schema_of(&self, path: &Path) -> Schema {
+    pub(super) fn schema_of(&self, path: &Path, codec: &Codec) -> Schema {
         if self.settings.schemas.is_empty() {
             return Schema::default();
         }
-        self.settings.schemas.of(&self.store.local_folder().unwrap_or(Path::new("")).join(path))
+        self.settings.schemas.of(&self.store.local_folder().unwrap_or(Path::new("")).join(path), codec.format)
     }
 
     pub(super) fn check_new_file(&self, path: &Path, codec: &Codec, text: &Bytes) -> Result<()> {
         let document = codec.open(text.clone(), &self.settings.keyring)?;
-        self.schema_of(path).check(None, document.value()).in_file(path)
+        self.schema_of(path, codec).check(None, document.value()).in_file(path)
     }
 
     /// Refuses to rename a file, or a folder of them, under a schema that it breaks.
@@ -32,8 +32,9 @@ impl Services {
             let mut names = self.store.list(from)?.into_iter().map(|entry| entry.name);
             return names.try_for_each(|name| self.check_rename(&from.join(&name), &to.join(&name), codec_of));
         }
-        let schema = self.schema_of(to).beyond(&self.schema_of(from));
-        if let Some(codec) = codec_of(from).filter(|_| !schema.is_empty())
+        let Some(codec) = codec_of(from) else { return Ok(()) };
+        let schema = self.schema_of(to, &codec).beyond(&self.schema_of(from, &codec));
+        if !schema.is_empty()
             && let Some(stored) = self.store.load(from)?
         {
             let document = codec.open(stored.bytes, &self.settings.keyring).in_file(from)?;
@@ -45,7 +46,7 @@ impl Services {
 
 impl Hash {
     pub fn schema(&self) -> Schema {
-        self.services.schema_of(&self.path())
+        self.services.schema_of(&self.path(), &self.codec)
     }
 
     /// Whether the schema would let `op` through now. A move between hashes asks before its first half.

@@ -169,9 +169,13 @@ impl Hashes {
         self.services.keeps_copies()
     }
 
+    pub fn has_schema(&self, path: &Path, codec: &Codec) -> bool {
+        !self.services.schema_of(path, codec).is_empty()
+    }
+
     /// How the hash at `path`, as the mount shows it, breaks its schema. Only one that has a schema is read.
     pub fn violations(&self, path: &Path, codec: &Codec) -> Vec<Error> {
-        let schema = self.services.schema_of(path);
+        let schema = self.services.schema_of(path, codec);
         let value = (!schema.is_empty()).then(|| self.open(path, codec).ok()?.read(Value::clone).ok()).flatten();
         value.iter().flat_map(|value| schema.violations(value)).map(|error| error.in_file(path)).collect()
     }

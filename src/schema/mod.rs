@@ -1,8 +1,10 @@
 //! JSON Schemas. `Schemas` says which apply to a file, and a `Schema` judges a change to its value.
 //!
 //! A change is judged by what it adds: a file that breaks its schema already can be changed, and so
-//! repaired, as long as no violation is new. `violation` says when two violations are the same.
+//! repaired, as long as no violation is new. `violation` says when two violations are the same,
+//! and `text` how a format without types is judged.
 
+mod text;
 #[cfg(feature = "schema")]
 mod validator;
 #[cfg(not(feature = "schema"))]
@@ -20,7 +22,7 @@ use parking_lot::Mutex;
 use self::validator::Validator;
 use self::violation::{Findings, pointer_to};
 use crate::error::{Error, InFile, Result};
-use crate::format::Codec;
+use crate::format::{Codec, Format};
 use crate::value::{List, Op, Step, Value};
 
 /// One change asks about the value before and after it several times.
@@ -31,12 +33,16 @@ pub struct Schemas(Vec<(GlobMatcher, Arc<SchemaFile>)>);
 
 /// All the schemas that one file must satisfy, which may be none.
 #[derive(Clone, Default)]
-pub struct Schema(Vec<Arc<SchemaFile>>);
+pub struct Schema {
+    files: Vec<Arc<SchemaFile>>,
+    /// `Format::has_types` of the file.
+    has_types: bool,
+}
 
 struct SchemaFile {
     name: String,
     validator: Validator,
-    recent: Mutex<VecDeque<(Value, Arc<Findings>)>>,
+    recent: Mutex<VecDeque<(Value, bool, Arc<Findings>)>>,
 }
 
 impl Schemas {
@@ -52,21 +58,27 @@ impl Schemas {
         self.0.is_empty()
     }
 
-    /// A glob may spell any number of a path's last parts, and may leave out the format's extension.
-    pub fn of(&self, path: &Path) -> Schema {
-        let stem = path.file_name().and_then(|name| Codec::split_name(name.to_str()?)).map(|(stem, _)| stem);
-        let spellings = [Some(path.to_owned()), stem.map(|stem| path.with_file_name(stem))];
-        let tails = |path: &PathBuf| -> Vec<PathBuf> {
-            (0..path.iter().count()).map(|skipped| path.iter().skip(skipped).collect()).collect()
-        };
-        let tails: Vec<PathBuf> = spellings.iter().flatten().flat_map(tails).collect();
-        let matching = self.0.iter().filter(|(glob, _)| tails.iter().any(|tail| glob.is_match(tail)));
-        Schema(matching.map(|(_, file)| file.clone()).collect())
+    pub fn of(&self, path: &Path, format: &dyn Format) -> Schema {
+        Schema { files: self.matching(path), has_types: format.has_types() }
+    }
+
+    fn matching(&self, path: &Path) -> Vec<Arc<SchemaFile>> {
+        let names = if self.is_empty() { Vec::new() } else { names_of(path) };
+        let matching = self.0.iter().filter(|(glob, _)| names.iter().any(|name| glob.is_match(name)));
+        matching.map(|(_, file)| file.clone()).collect()
+    }
+
+    /// The globs that match none of `paths`.
+    pub fn unmatched(&self, paths: impl Iterator<Item = PathBuf>) -> Vec<String> {
+        let names: Vec<PathBuf> = paths.flat_map(|path| names_of(&path)).collect();
+        let unmatched = self.0.iter().filter(|(glob, _)| !names.iter().any(|name| glob.is_match(name)));
+        unmatched.map(|(glob, _)| glob.glob().to_string()).collect()
     }
 
     /// The schemas of `path`, or all without one, made to hold for a file of any name.
     pub(crate) fn narrowed_to(&self, path: Option<&Path>) -> Self {
-        let files = path.map_or_else(|| self.0.iter().map(|(_, file)| file.clone()).collect(), |path| self.of(path).0);
+        let files =
+            path.map_or_else(|| self.0.iter().map(|(_, file)| file.clone()).collect(), |path| self.matching(path));
         let any = globset::Glob::new("*").map(|glob| glob.compile_matcher());
         Self(any.iter().flat_map(|any| files.iter().map(|file| (any.clone(), file.clone()))).collect())
     }
@@ -77,30 +89,47 @@ impl Schemas {
     }
 }
 
+/// What a glob may spell: any number of the last parts of a path, with or without the format's extension.
+/// A file on this machine also goes by the path that symlinks lead to, or they would lead around its schema.
+fn names_of(path: &Path) -> Vec<PathBuf> {
+    let real = path.is_absolute().then(|| path.canonicalize().ok()).flatten().filter(|real| real != path);
+    let spellings = |path: PathBuf| {
+        let stem = path.file_name().and_then(|name| Codec::split_name(name.to_str()?)).map(|(stem, _)| stem);
+        stem.map(|stem| path.with_file_name(stem)).into_iter().chain([path.clone()])
+    };
+    let tails = |path: PathBuf| (0..path.iter().count()).map(move |skipped| path.iter().skip(skipped).collect());
+    real.into_iter().chain([path.to_owned()]).flat_map(spellings).flat_map(tails).collect()
+}
+
 impl Schema {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.files.is_empty()
     }
 
     /// The schemas that apply here and not in `other`.
     pub fn beyond(mut self, other: &Self) -> Self {
-        self.0.retain(|own| !other.0.iter().any(|file| Arc::ptr_eq(own, file)));
+        self.files.retain(|own| !other.files.iter().any(|file| Arc::ptr_eq(own, file)));
         self
     }
 
     /// Each names its key and rule.
     pub fn violations(&self, value: &Value) -> Vec<Error> {
         let of_file = |file: &Arc<SchemaFile>| -> Vec<Error> {
-            file.findings(value).present.iter().map(|violation| violation.to_error(&file.name, value)).collect()
+            file.findings(value, self.has_types)
+                .present
+                .iter()
+                .map(|violation| violation.to_error(&file.name, value))
+                .collect()
         };
-        self.0.iter().flat_map(of_file).collect()
+        self.files.iter().flat_map(of_file).collect()
     }
 
     /// Refuses `after` if it has a violation that `before` has not.
     pub fn check(&self, before: Option<&Value>, after: &Value) -> Result<()> {
-        for file in &self.0 {
-            let found = file.findings(after);
-            let known = before.filter(|_| !found.present.is_empty()).map(|before| file.findings(before));
+        for file in &self.files {
+            let found = file.findings(after, self.has_types);
+            let known =
+                before.filter(|_| !found.present.is_empty()).map(|before| file.findings(before, self.has_types));
             if let [first, more @ ..] = found.added_to(known.as_deref()).as_slice() {
                 let error = first.to_error(&file.name, after);
                 return Err(if more.is_empty() {
@@ -122,7 +151,8 @@ impl Schema {
             let mut changed = root.clone();
             let applied = changed.apply(&Op::Set(path.to_vec(), candidate.clone()));
             let pointer = pointer_to(&changed, path);
-            applied.is_err() || self.0.iter().all(|file| !file.findings(&changed).rejects_type_at(&pointer))
+            applied.is_err()
+                || self.files.iter().all(|file| !file.findings(&changed, self.has_types).rejects_type_at(&pointer))
         };
         if self.is_empty() || fits(&usual) {
             return usual;
@@ -147,16 +177,17 @@ fn readings(usual: &Value, text: &[u8]) -> Vec<Value> {
 }
 
 impl SchemaFile {
-    fn findings(&self, value: &Value) -> Arc<Findings> {
+    fn findings(&self, value: &Value, has_types: bool) -> Arc<Findings> {
         // Comparing may take long, so it is done without the lock.
         let recent = self.recent.lock().clone();
-        if let Some((_, found)) = recent.into_iter().find(|(known, _)| known == value) {
+        if let Some((.., found)) = recent.into_iter().find(|(known, typed, _)| *typed == has_types && known == value) {
             return found;
         }
-        let found = Arc::new(self.validator.examine(value));
+        let found =
+            Arc::new(if has_types { self.validator.examine(value) } else { text::examine(&self.validator, value) });
         let mut recent = self.recent.lock();
         recent.truncate(REMEMBERED_VALUES - 1);
-        recent.push_front((value.clone(), found.clone()));
+        recent.push_front((value.clone(), has_types, found.clone()));
         found
     }
 }

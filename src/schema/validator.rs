@@ -71,9 +71,12 @@ fn violations(error: &ValidationError<'_>, root: &Json, tolerated: &mut Vec<Viol
         }
     };
     let (rule, place) = (error.evaluation_path().as_str(), without_positions(root, pointer));
+    // The crate reports a key that another one needs as plainly required.
+    let is_needing = |name: &&str| ["required", "dependentRequired", "dependencies"].contains(name);
+    let needing = rule.rsplit('/').find(is_needing).filter(|_| matches!(error.kind(), Kind::Required { .. }));
     let violation = |(culprit, message): (String, String)| Violation {
         pointer: pointer.to_owned(),
-        keyword: error.kind().keyword().to_owned(),
+        keyword: needing.unwrap_or(error.kind().keyword()).to_owned(),
         message,
         fingerprint: xxhash_rust::xxh3::xxh3_128(format!("{:?}", [rule, &place, &culprit]).as_bytes()),
     };

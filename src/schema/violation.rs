@@ -34,6 +34,10 @@ impl Violation {
         matches!(self.keyword.as_str(), "type" | "enum" | "const")
     }
 
+    pub fn is_about_number(&self) -> bool {
+        matches!(self.keyword.as_str(), "maximum" | "minimum" | "exclusiveMaximum" | "exclusiveMinimum" | "multipleOf")
+    }
+
     pub fn to_error(&self, schema: &str, root: &Value) -> Error {
         let error = Error::invalid(format!("breaks the rule \"{}\" of {schema}: {}", self.keyword, self.message));
         let name = |step: &Step| match step {
@@ -79,7 +83,7 @@ pub(super) fn pointer_to(root: &Value, path: &[Step]) -> String {
     path.iter().enumerate().map(segment).collect()
 }
 
-fn path_of(root: &Value, pointer: &str) -> Vec<Step> {
+pub(super) fn path_of(root: &Value, pointer: &str) -> Vec<Step> {
     let mut path = Vec::new();
     for segment in pointer.split('/').skip(1) {
         path.push(match (root.at(&path), segment.parse()) {

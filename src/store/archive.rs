@@ -11,7 +11,7 @@ use super::{Access, Stored};
 use crate::error::Result;
 use crate::requester::Author;
 
-/// Removals by one process with no longer a pause than this are one change.
+/// Removals by one process, or the parts of one write, with no longer a pause than this are one change.
 const LONGEST_PAUSE_IN_RUN: Duration = Duration::from_secs(5);
 
 /// How much history to keep. The default is none.
@@ -49,12 +49,19 @@ impl Note {
     /// Whether this change takes the place of the one before it. `rm -r` removes a key at a time,
     /// and would else push the only version worth having out of the history.
     pub(super) fn continues(&self, earlier: &Self) -> bool {
-        let pause = Duration::from_millis(self.time.abs_diff(earlier.time));
         self.only_removes
             && earlier.only_removes
             && !self.authors.is_empty()
             && self.authors == earlier.authors
-            && pause <= LONGEST_PAUSE_IN_RUN
+            && self.follows_closely(earlier)
+    }
+
+    pub(super) fn follows_closely(&self, earlier: &Self) -> bool {
+        Duration::from_millis(self.time.abs_diff(earlier.time)) <= LONGEST_PAUSE_IN_RUN
+    }
+
+    pub(super) fn is_at(&self, time: SystemTime) -> bool {
+        time.duration_since(self.time()).is_ok_and(|later| later < Duration::from_millis(1))
     }
 }
 
@@ -91,6 +98,11 @@ pub trait Recording {
 pub trait Archive: Send + Sync {
     /// Takes note of the file as it was just found, unless that is its latest version already.
     fn observe(&self, _path: &Path, _format: &str, _found: Option<&Stored>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Names who made the file what it is, if `observe` has taken that for another program's change.
+    fn name_author(&self, _path: &Path, _author: Author) -> Result<()> {
         Ok(())
     }
 

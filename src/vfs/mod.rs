@@ -91,6 +91,10 @@ impl Vfs {
         tree::kinds::guessed_encodings(&self.context, survey)
     }
 
+    pub fn unmatched_schemas(&self, most_names: usize) -> Vec<String> {
+        tree::kinds::unmatched_schemas(&self.context, most_names)
+    }
+
     pub fn space(&self) -> Result<Option<rustix::fs::StatVfs>> {
         Ok(self.context.store.local_folder().map(rustix::fs::statvfs).transpose()?)
     }

@@ -10,6 +10,8 @@ on_both_stores!(
     each_change_is_listed_with_its_writer_and_undone_byte_for_byte,
     only_the_last_versions_are_kept_and_they_outlast_the_mount,
     one_undo_takes_back_a_whole_rm_r,
+    a_hash_comes_back_with_its_folders,
+    a_config_file_has_a_history_whichever_way_it_is_changed,
     a_renamed_hash_keeps_its_history,
     undo_repairs_a_corrupt_file_and_passes_over_it_later,
     undo_commits_at_once_in_manual_mode_but_drops_nothing_staged,
@@ -103,10 +105,53 @@ fn one_undo_takes_back_a_whole_rm_r(store: Store) {
     assert_eq!(site.stored("app.yaml"), text);
 }
 
+fn a_hash_comes_back_with_its_folders(store: Store) {
+    let site = store.mount(&[("deep/er/app.yaml", APP)], &KEEP);
+    assert_eq!(site.sh("rm -rf mnt/deep; persistfs undo mnt/deep/er/app; cat mnt/deep/er/app/port"), "8080\n");
+    assert_eq!(site.stored("deep/er/app.yaml"), APP);
+    if store == Store::Local {
+        assert_eq!(site.sh("stat -c %a store/deep store/deep/er"), "700\n700\n");
+    }
+}
+
+fn a_config_file_has_a_history_whichever_way_it_is_changed(store: Store) {
+    let site = store.mount(&[(".env", "A=1\n"), ("my.cnf", "[client]\nport = 1\n")], &KEEP);
+    site.sh("echo A=2 > mnt/.env; sed -i s/2/3/ mnt/.env; echo 4 > mnt/.env.keys/A");
+    site.put(".env", "A=4\nB=5\n");
+    eventually("the outside change shows", || site.read(".env") == "A=4\nB=5\n");
+    let told = [
+        "outside changed B",
+        "root (bash) changed A",
+        "root (sed) changed A",
+        "root (bash) changed A",
+        "outside oldest",
+    ];
+    assert_eq!([story(&site, ".env"), story(&site, ".env.keys")], [told, told]);
+    assert_eq!(site.sh("echo A=6 > mnt/.env; persistfs undo mnt/.env; cat mnt/.env"), "A=4\nB=5\n");
+    let appended = "echo A=7 > mnt/.env; echo B=8 >> mnt/.env; persistfs undo mnt/.env; cat mnt/.env";
+    assert_eq!(site.sh(appended), "A=7\n");
+    for name in ["my.cnf", "my.cnf.keys"] {
+        site.sh("rm mnt/my.cnf");
+        assert_eq!(story(&site, name)[0], "root (rm) removed client");
+        assert_eq!(site.sh(&format!("persistfs undo mnt/{name}; cat mnt/my.cnf")), "[client]\nport = 1\n");
+    }
+    if store == Store::Local {
+        assert_eq!(site.sh("cd store; git init -q; git status --porcelain"), "?? .env\n?? my.cnf\n");
+    }
+}
+
 fn a_renamed_hash_keeps_its_history(store: Store) {
     let site = store.app(&KEEP);
     site.sh("echo 81 > mnt/app/port; mv mnt/app mnt/web; persistfs undo mnt/web");
     assert_eq!(site.stored("web.yaml"), APP);
+    if store == Store::Local {
+        // The watcher may see the new name before the versions have moved.
+        site.sh("for round in {1..15}; do mv mnt/web mnt/next; mv mnt/next mnt/web; done");
+        assert_eq!(
+            story(&site, "web"),
+            ["root (persistfs) changed port", "root (bash) changed port", "outside oldest"]
+        );
+    }
 }
 
 fn undo_repairs_a_corrupt_file_and_passes_over_it_later(store: Store) {
@@ -193,6 +238,20 @@ fn an_outside_change_is_kept_for_a_hash_that_nobody_has_opened() {
         eventually("the version is kept", || kept.exists());
     }
     assert_eq!(mount.sh("persistfs undo mnt/deep/er/app --to 1; cat store/deep/er/app.json"), "[1]");
+}
+
+#[test]
+fn a_file_that_is_rewritten_in_place_leaves_no_half_version() {
+    let mount = Mount::new(&[("app.yaml", "a: 1\nb: 2\n")], &KEEP);
+    let look = "persistfs history mnt/app > /dev/null";
+    mount.sh(&format!("({look}; echo 'a: 2'; {look}; echo 'longer: 3'; {look}; echo 'c: 4') > store/app.yaml"));
+    assert_eq!(story(&mount, "app"), ["outside changed a b longer c", "outside oldest"]);
+    assert_eq!(mount.sh("persistfs undo mnt/app; cat store/app.yaml"), "a: 1\nb: 2\n");
+    mount.sh(&format!("echo 'c: 3' >> store/app.yaml; {look}; echo 'd: 4' >> store/app.yaml"));
+    assert_eq!(story(&mount, "app")[..2], ["outside changed d", "outside changed c"]);
+    // A file that was replaced whole is no half, even if the next one starts with it.
+    mount.sh(&format!("persistfs del store/app.yaml d; {look}; persistfs set store/app.yaml e=5"));
+    assert_eq!(story(&mount, "app")[..2], ["outside changed e", "outside changed d"]);
 }
 
 #[test]

@@ -7,7 +7,8 @@ on_both_stores!(
     every_route_is_guarded,
     manual_mode_checks_at_fsync,
     an_invalid_file_may_get_no_new_violation,
-    the_schema_gives_a_key_its_type
+    the_schema_gives_a_key_its_type,
+    in_a_format_without_types_text_counts_as_what_it_spells
 );
 
 const SCHEMA: &str = "
@@ -81,7 +82,7 @@ fn manual_mode_checks_at_fsync(store: Store) {
     site.sh("/bin/echo admin > mnt/app/db/user; /bin/echo 70000 > mnt/app/port");
     refuses(&site, "sync mnt/app", &["and 1 more"]);
     site.sh("/bin/echo 81 > mnt/app/port");
-    refuses(&site, "sync mnt/app", &["key db: ", "\"password\" is missing"]);
+    refuses(&site, "sync mnt/app", &["key db: ", "\"dependentRequired\"", "\"password\" is missing"]);
     assert_eq!(site.stored("app.yaml"), APP);
     site.sh("/bin/echo secret > mnt/app/db/password; sync mnt/app; persistfs status mnt > /dev/null");
     assert_eq!(site.changes("app.yaml"), 1);
@@ -134,6 +135,45 @@ fn the_schema_gives_a_key_its_type(store: Store) {
     }
 }
 
+fn in_a_format_without_types_text_counts_as_what_it_spells(store: Store) {
+    let keys =
+        "{port: {type: integer, maximum: 65535}, pool: {minimum: 1}, ratio: {type: number}, tls: {type: boolean},
+        zip: {type: string, pattern: '^[0-9]{5}$'}, size: {oneOf: [{const: auto}, {type: integer, maximum: 9}]}}";
+    let schema = format!("properties: &keys {keys}\nadditionalProperties: {{properties: *keys}}");
+    let denter = format!("^Data::Denter|||hex|^{}\n", hex::encode("%\n    port => 80\n    tls => 1\n"));
+    let files = [
+        ("app1.env", "port=80\ntls=on\n", "app1"),
+        ("app2.ini", "[s]\nport = 80\ntls = Yes\n", "app2/s"),
+        ("app3.properties", "port=80\n", "app3.properties.keys"),
+        ("app4.xml", "<c><port>80</port><tls>true</tls></c>", "app4/c"),
+        ("app5.dumper", "$VAR1 = {'port' => '80', 'tls' => 1, 'zip' => 54321};\n", "app5"),
+        ("app6.serializer", &denter, "app6"),
+    ];
+    let mut stored = Vec::from(files.map(|(file, text, _)| (file, text)));
+    stored.push(("app7.properties", "port=http\n"));
+    let site = guarded(store, &schema, &stored, &[]);
+    let present = || site.sh("persistfs status --json mnt | jq -r '.hashes[].violations[]' | cut -d'\"' -f1,2");
+    assert_eq!(present(), "app7.properties: key port: breaks the rule \"type\n");
+    for (.., directory) in files {
+        let write = |key: &str, text: &str| format!("/bin/echo {text} > mnt/{directory}/{key}");
+        let good = [("port", "81"), ("pool", "2"), ("ratio", "0.5"), ("tls", "false"), ("zip", "12345"), ("size", "1")];
+        site.sh(&good.map(|(key, text)| write(key, text)).join("; "));
+        for (key, text, rule) in [
+            ("port", "70000", "maximum"),
+            ("port", "1.5", "type"),
+            ("port", "http", "type"),
+            ("pool", "0", "minimum"),
+            ("tls", "2", "type"),
+            ("zip", "123", "pattern"),
+            ("size", "10", "maximum"),
+        ] {
+            refuses(&site, &write(key, text), &[&format!("{key}: breaks the rule \"{rule}\"")]);
+        }
+        assert_eq!(site.sh(&format!("cd mnt/{directory}; cat port ratio zip")), "81\n0.5\n12345\n");
+    }
+    assert_eq!(present().lines().count(), 1);
+}
+
 #[test]
 fn a_change_that_an_alias_spreads_is_judged_where_it_arrives_even_in_a_burst() {
     let text = "name: x\ndb: {host: h, pool: &shared 5}\nport: *shared\n";
@@ -169,6 +209,18 @@ fn all_schemas_that_match_apply_and_references_stay_on_this_machine() {
     refuses(&mount, "/bin/echo 3 > mnt/live/app/b", &["of b.json", "maximum of 2"]);
     refuses(&mount, "mv mnt/draft mnt/live2", &["live2/app.json: key b: "]);
     mount.sh("/bin/echo 2 > mnt/draft/app/b; mv mnt/draft mnt/live2");
+}
+
+#[test]
+fn a_symlink_is_held_to_the_schema_of_its_file_and_a_glob_that_guards_nothing_is_told() {
+    let mut mount = Mount::unmounted(&[("app.json", "{}"), ("../small.yaml", "properties: {a: {maximum: 1}}")]);
+    mount.sh("ln -s app.json store/link.json");
+    let rule = |glob: &str| format!("--schema={glob}={}/small.yaml", mount.root.display());
+    let rules = [rule("app.json"), rule("ap.json")];
+    mount.start(&[&rules[0], &rules[1]]);
+    refuses(&mount, "/bin/echo 2 > mnt/link/a", &["maximum of 1"]);
+    assert!(mount.sh_fails(&format!("persistfs set store/link.json a=2 {}", rules[0])).contains("maximum of 1"));
+    assert_eq!(mount.sh("grep -o 'schema .* matches no file' daemon.log"), "schema ap.json matches no file\n");
 }
 
 #[test]

@@ -121,8 +121,9 @@ fn conditions_that_hold_let_the_change_through() {
 fn streams_are_read_and_a_changed_one_is_printed() {
     let script = r#"persistfs get - db/host < app.yaml; echo '[1, 2]' | persistfs get - 1; echo 'a = 3' | persistfs get - a
         persistfs get <(echo 'a: 4') a; echo A=5 | persistfs get - A --from env; echo '{"a": 6}' | gzip | persistfs get - a
+        echo 'a: 7' | gzip | persistfs get - a; echo 'a = 1' | zstd -q | persistfs set - a=8 | zstd -dq
         echo 'a: 1  # stays' | persistfs set - a=2 b=3 | persistfs del - b"#;
-    assert_eq!(with_yaml().sh(script), "a\n2\n3\n4\n5\n6\na: 2  # stays\n");
+    assert_eq!(with_yaml().sh(script), "a\n2\n3\n4\n5\n6\n7\na = 8\na: 2  # stays\n");
 }
 
 #[test]

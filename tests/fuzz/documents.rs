@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use persistfs::format::{Codec, Document, Keyring, registry};
+use persistfs::format::{Codec, Document, HEAD_BYTES, Keyring, registry};
 use persistfs::value::{Op, Step, Value, diff};
 
 use crate::values::{Kinds, all_paths, random_op};
@@ -39,7 +39,7 @@ pub fn fits(value: &Value, budget: &mut usize) -> bool {
 
 impl Subject {
     pub fn check(&self, input: &[u8], rng: &mut Rng) -> bool {
-        registry::by_signature(&input[..input.len().min(registry::HEAD_BYTES)]);
+        registry::by_signature(&input[..input.len().min(HEAD_BYTES)]);
         let opened = self.codec.open(input.to_vec().into(), &keyring()).ok();
         (self.judge)(input, opened.as_ref().map(|document| document.value()));
         let Some(document) = opened else { return false };

@@ -160,3 +160,10 @@ fn perl_and_the_mount_take_turns_with_the_legacy_sample() {
     );
     assert!(mount.sh_fails(&format!("{functions}\n{meanwhile}")).contains("billing is locked"));
 }
+
+#[test]
+fn tar_finds_a_logs_folders_unchanged() {
+    let mount = mounted("1\n2\n");
+    mount.sh("touch mnt/e.log.pos/a; sleep 0.05; tar -C mnt -cf all.tar .");
+    assert_eq!(mount.sh("tar -xOf all.tar ./e.log.in/a"), "1\n2\n");
+}

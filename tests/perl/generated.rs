@@ -1,7 +1,7 @@
 //! Seeded random data in both directions: Perl writes and we read, then we edit and Perl reads.
 
 use fastrand::Rng;
-use persistfs::format::{Keyring, registry};
+use persistfs::format::{HEAD_BYTES, Keyring, registry};
 use persistfs::value::{KeyPath, Map, Op, Step, Value};
 
 use crate::real::{edit, format_of, load_expression, open, run_all, shape, untyped};
@@ -60,7 +60,7 @@ fn check(subject: &Subject) {
         let document = open(dialect, &bytes).unwrap_or_else(|error| panic!("{dialect}: {error}\n{text}"));
         assert_eq!(seen(document.value()), seen(original), "{dialect}\n{text}");
         if original.children().next().is_some() {
-            let found = registry::by_signature(&bytes[..bytes.len().min(registry::HEAD_BYTES)]);
+            let found = registry::by_signature(&bytes[..bytes.len().min(HEAD_BYTES)]);
             assert_eq!(found.map(|format| format.name()), Some(format_of(dialect).name()), "{text}");
         }
         documents.push(document);

@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 use persistfs::format::Format;
+use persistfs::format::HEAD_BYTES;
 use persistfs::format::perl::Storable;
-use persistfs::format::registry::HEAD_BYTES;
 
 use crate::real::*;
 use crate::support::values::json;

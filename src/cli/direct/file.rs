@@ -86,7 +86,7 @@ impl HashFile {
         let (keyring, reports) = (settings.keyring.clone(), Arc::new(Reports::new(None)));
         let codec = place.codec(&content.clone().unwrap_or_default(), format, args, &keyring).map_err(bad)?;
         let schemas = place.schemas(args)?;
-        let schema = schemas.of(&place.path);
+        let schema = schemas.of(&place.path, codec.format);
         let hashes = Hashes::new(place.store.clone(), Settings { schemas, ..settings }, reports.clone());
         let open = |content: Bytes| {
             let hash = hashes.open(&place.path, &codec)?;

@@ -2,7 +2,8 @@
 //! a `Hash`, so formats, locks and commits are the mount's own.
 //!
 //! `keys` spells paths and `changes` edits a value; `unpack` and `pack` go between a value and real
-//! files. `place` finds the file, `file` opens and commits it, and `mounts` keeps it in step with mounts of the same file.
+//! files. `place` finds the file, `file` opens and commits it, and `mounts` keeps it in step with
+//! mounts of the same file.
 
 mod attributes;
 mod changes;

@@ -16,6 +16,7 @@ use crate::cli::schemas::SchemaArgs;
 use crate::cli::secrets::SecretArgs;
 use crate::cli::{complain, convert, mount};
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::format::layer::Layer;
 use crate::format::{Bytes, Codec, Keyring};
 use crate::hash::{CommitMode, Settings};
 use crate::schema::Schemas;
@@ -172,7 +173,8 @@ impl Place {
             return Ok(codec);
         }
         for name in GUESSED_FORMATS.iter().filter(|_| self.is_stream) {
-            recogniser.add_format(None, Codec::parse(name)?);
+            let (layers, _) = Layer::unwrap_by_signature(content, keyring)?;
+            recogniser.add_format(None, Codec { layers, ..Codec::parse(name)? });
             let fits = |codec: &Codec| {
                 let opened = codec.open(content.clone(), keyring);
                 opened.is_ok_and(|document| *name != "yaml" || document.value().is_container())

@@ -29,6 +29,10 @@ impl Format for Dialect {
         self.names
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn family(&self) -> &'static str {
         self.family
     }

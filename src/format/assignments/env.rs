@@ -29,6 +29,10 @@ impl Format for Env {
         &["env"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         self.open_in(bytes, None, keyring)
     }

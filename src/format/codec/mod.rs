@@ -1,15 +1,13 @@
 //! `Codec`: a format and the layers around it, as a file name such as `app.json.gz` spells them.
 
-mod keyring;
 pub mod layer;
 
 use std::fmt;
 use std::sync::Arc;
 
-pub use self::keyring::{EnvelopeChoice, Keyring};
 use self::layer::Layer;
 use super::text::Charset;
-use super::{Bytes, Document, Format, PrefixCheck, registry};
+use super::{Bytes, Document, Format, Keyring, PrefixCheck, registry};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::value::{Delta, Value};

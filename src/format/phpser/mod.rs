@@ -12,11 +12,6 @@ use super::{Bytes, Document, Format, Keyring, view};
 use crate::error::Result;
 use crate::value::{Delta, Value, portable};
 
-/// The only key of an enum case, whose class is the enum.
-const CASE_KEY: &str = "__CASE__";
-/// The only key of an object that wrote its own payload through `Serializable`.
-const PAYLOAD_KEY: &str = "__SERIALIZED__";
-
 pub struct PhpSer;
 
 impl Format for PhpSer {

@@ -3,6 +3,11 @@
 
 use std::borrow::Cow;
 
+/// The only key of an enum case, whose class is the enum.
+pub(super) const CASE_KEY: &str = "__CASE__";
+/// The only key of an object that wrote its own payload through `Serializable`.
+pub(super) const PAYLOAD_KEY: &str = "__SERIALIZED__";
+
 const PROTECTED: &str = ":protected";
 const PRIVATE: &str = ":private";
 /// Added only to a public name that would otherwise read as one of the others.

@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{CASE_KEY, PAYLOAD_KEY, names};
+use super::names::{self, CASE_KEY, PAYLOAD_KEY};
 use crate::error::{Error, Result};
 use crate::limits::{self, Expansion};
 use crate::value::{List, Map, Text, Value};

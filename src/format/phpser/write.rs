@@ -5,8 +5,8 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::names::{self, CASE_KEY, PAYLOAD_KEY};
 use super::read::{Cell, Entry, Graph, Kind, Payload};
-use super::{CASE_KEY, PAYLOAD_KEY, names};
 use crate::error::{Error, Result};
 use crate::format::slots::{self, Slot};
 use crate::limits;

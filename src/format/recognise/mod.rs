@@ -14,11 +14,9 @@ use self::content::Sample;
 use self::names::Hint;
 use super::layer::Layer;
 use super::text::{Charset, GUESS_WARNING};
-use super::{Bytes, Claim, Codec, Format, Keyring, dotenv, json, registry, xml};
+use super::{Bytes, Claim, Codec, Format, HEAD_BYTES, Keyring, dotenv, json, registry, xml};
 use crate::error::Result;
 
-/// More layers than anyone stacks; a file can be made to decompress to itself.
-const MAX_SNIFFED_LAYERS: usize = 4;
 const TEXT_FAMILIES: [&str; 8] = ["json", "yaml", "toml", "xml", "ini", "env", "properties", "plist"];
 
 /// A rule without a glob holds for every file. The last rule that matches counts.
@@ -93,15 +91,11 @@ impl Recogniser {
         if last_match(&self.formats, path).is_some() || named.as_ref().is_some_and(|codec| !is_variant(codec)) {
             return Ok(named.map(|codec| self.refine(path, codec, || Some(content.clone()), keyring)));
         }
-        let (mut layers, mut content) = (Vec::new(), content.clone());
-        while let Some(layer) = Layer::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
-            content = layer.unwrap(&content, keyring)?.into();
-            layers.insert(0, layer);
-        }
+        let (layers, content) = Layer::unwrap_by_signature(content, keyring)?;
         let (name, charset) = (file_name(path), self.charset(path));
         let (bare_name, named_layers) = Layer::split_name(&name);
         let by_hint = || Sample::new(path, &content, charset).format(names::hint(path, bare_name)?);
-        let format = match registry::by_content(&name, &content[..content.len().min(registry::HEAD_BYTES)]) {
+        let format = match registry::by_content(&name, &content[..content.len().min(HEAD_BYTES)]) {
             Some(found) if found.name() == "json" => {
                 by_hint().filter(|hinted| hinted.name() == "json5").or(Some(found))
             }
@@ -124,9 +118,7 @@ impl Recogniser {
         let is_text_format = |format: &dyn Format| TEXT_FAMILIES.contains(&format.family());
         let may_be_text = match self.by_name(path) {
             Some(codec) => is_text_format(codec.format) && codec.layers.is_empty(),
-            None => {
-                self.knows_name(path) || registry::by_signature(&head(registry::HEAD_BYTES)).is_some_and(is_text_format)
-            }
+            None => self.knows_name(path) || registry::by_signature(&head(HEAD_BYTES)).is_some_and(is_text_format),
         };
         if !may_be_text || std::str::from_utf8(&head(usize::MAX)).err().is_none_or(is_cut_off) {
             return None;

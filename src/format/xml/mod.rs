@@ -37,6 +37,10 @@ impl Format for Xml {
         &["xml"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         self.open_in(bytes, None, keyring)
     }

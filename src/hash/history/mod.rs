@@ -14,7 +14,7 @@ use super::hashes::Hashes;
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Codec, Document};
 use crate::store::Access;
-use crate::store::archive::{Archive, Past};
+use crate::store::archive::{Action, Archive, Past};
 
 const READ: u32 = 4;
 const WRITE: u32 = 2;
@@ -41,12 +41,36 @@ impl Hashes {
         self.services.load_and_observe(path, codec);
     }
 
+    /// The same for an ordinary file that the current requester has just written in place.
+    pub fn remember_as_requested(&self, path: &Path, codec: &Codec) {
+        self.remember(path, codec);
+        self.services.name_author(path);
+    }
+
+    /// Records `change`, which replaces an ordinary file whole or removes it, and gives whether it did.
+    pub fn record(
+        &self,
+        path: &Path,
+        codec: &Codec,
+        is_removal: bool,
+        change: impl FnOnce() -> Result<bool>,
+    ) -> Result<bool> {
+        let store = &self.services.store;
+        let Ok(Some(old)) = store.load(path) else { return change() };
+        let action = if is_removal { Action::Remove(&old) } else { Action::Write(Some(&old)) };
+        let (announced, is_done) = (self.services.announce(path, Some(codec), action), change()?);
+        if is_done {
+            announced.finish((self.keeps_copies() && !is_removal).then(|| store.load(path).ok()?).flatten().as_ref());
+        }
+        Ok(is_done)
+    }
+
     /// The history of the hash in the file at `path`, which may have been removed.
     pub fn timeline<'a>(&'a self, path: &Path, codec: &Codec, rights: Rights<'a>) -> Result<Timeline<'a>> {
         let (archive, store) = (self.archive()?, &self.services.store);
         for folder in path.ancestors().skip(1) {
             // Whom a folder that is gone kept out is no longer known.
-            let closed = store.local_folder().map(|_| Access { uid: 0, gid: 0, mode: 0 });
+            let closed = store.local_folder().map(|_| closed_folder());
             let access = store.stat(folder)?.map(|meta| meta.access).or(closed);
             access.map_or(Ok(()), |access| require(rights, access, SEARCH)).in_file(path)?;
         }
@@ -99,6 +123,11 @@ impl Timeline<'_> {
         let recorded = version.note.as_ref().and_then(|note| Codec::from_record(&note.format).ok());
         recorded.as_ref().unwrap_or(&self.codec).open(self.bytes(version)?, &self.hashes.services.settings.keyring)
     }
+}
+
+/// One that only the daemon's user may enter.
+fn closed_folder() -> Access {
+    Access { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw(), mode: 0o700 }
 }
 
 fn require(rights: Rights<'_>, access: Access, bits: u32) -> Result<()> {

@@ -48,6 +48,13 @@ impl Services {
         }
     }
 
+    /// Says that the change which was last observed is the current requester's.
+    pub(in crate::hash) fn name_author(&self, path: &Path) {
+        if let Some(Err(error)) = self.archive.as_ref().map(|archive| archive.name_author(path, Author::current())) {
+            self.warn_unrecorded(path, &error);
+        }
+    }
+
     /// For making, removing or renaming a file, or renaming a folder, which has no codec.
     pub(in crate::hash) fn announce<'a>(
         &'a self,

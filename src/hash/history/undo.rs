@@ -1,8 +1,9 @@
 //! Bringing an earlier version back, byte for byte, as a commit like any other.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use super::{Timeline, WRITE, require};
+use super::{Timeline, WRITE, closed_folder, require};
 use crate::error::{Error, ErrorKind, InFile, Result};
 use crate::format::{Bytes, Document};
 use crate::hash::contents::{Contents, Version};
@@ -20,12 +21,10 @@ impl Timeline<'_> {
             return Err(Error::new(ErrorKind::ReadOnly, "the mount is read-only"));
         }
         if services.store.stat(&self.path)?.is_none() {
-            let folder = services.store.stat(self.path.parent().unwrap_or(&self.path))?;
-            if folder.is_none() && services.store.local_folder().is_some() {
-                return Err(Error::new(ErrorKind::NotFound, "its folder is gone too; make that first"));
-            }
-            folder.map_or(Ok(()), |folder| require(self.rights, folder.access, WRITE))?;
-            return self.hashes.create(&self.path, &self.codec, self.choose(to, None)?.bytes(), self.access).map(drop);
+            let wanted = self.choose(to, None)?;
+            self.hashes.check_new_file(&self.path, &self.codec, wanted.bytes())?;
+            self.make_way(self.path.parent().unwrap_or(Path::new("")))?;
+            return self.hashes.create(&self.path, &self.codec, wanted.bytes(), self.access).map(drop);
         }
         let hash = self.hashes.open(&self.path, &self.codec)?;
         hash.check_writable()?;
@@ -34,6 +33,22 @@ impl Timeline<'_> {
         let wanted = self.choose(to, present.as_ref())?;
         hash.keep_corrupt_file()?;
         hash.replace_version(present.as_ref(), &wanted)
+    }
+
+    /// Checks that a file may be added to `folder`, and makes that again if it is gone too.
+    fn make_way(&self, folder: &Path) -> Result<()> {
+        let services = &self.hashes.services;
+        if let Some(found) = services.store.stat(folder)? {
+            return require(self.rights, found.access, WRITE);
+        }
+        let Some((root, above)) = services.store.local_folder().zip(folder.parent()) else { return Ok(()) };
+        self.make_way(above)?;
+        services.store.make_folder(folder, closed_folder().mode)?;
+        // Only root can give it away, and any other daemon owns the file as well.
+        let _ = std::os::unix::fs::lchown(root.join(folder), Some(self.access.uid), Some(self.access.gid));
+        let warning = "the folder was made again, for its owner alone; chmod it to let others in";
+        services.reports.warn(folder, warning, self.access.uid, false);
+        Ok(())
     }
 
     fn choose(&self, to: Option<u64>, present: Option<&Bytes>) -> Result<Arc<dyn Document>> {

@@ -227,7 +227,7 @@ impl Rename<'_> {
         let is_pinned = context.with_catalog(from.parent().unwrap_or(from), |catalog| catalog.is_pinned(name))?;
         match target.as_kind::<NewHash>() {
             Some(new) => context.hashes.adopt(from, to, &new.codec)?,
-            None => context.store.rename(from, to)?,
+            None => _ = context.recorded(to, false, || context.store.rename(from, to).map(|()| true))?,
         }
         let has_extension = to.file_name().and_then(OsStr::to_str).and_then(split_file_name).is_some();
         context.renamed(from, to, Some(is_pinned && !has_extension));

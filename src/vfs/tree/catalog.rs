@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::shared_logs::SharedLogs;
 use crate::error::Result;
-use crate::format::{Bytes, Claim, Codec, Keyring, Recogniser, registry};
+use crate::format::{Bytes, Claim, Codec, HEAD_BYTES, Keyring, Recogniser, registry};
 use crate::key_names::owner_of_scratch;
 use crate::logs::Logs;
 use crate::store::local::{is_bare_lock, is_own_lock, is_own_name};
@@ -235,7 +235,7 @@ impl Catalog<'_> {
     fn classify(&mut self, name: &str, is_pinned: bool) -> Class {
         let (store, path) = (self.rules.store, self.folder.join(name));
         let size = || store.stat(&path).ok().flatten().map_or(0, |meta| meta.size);
-        let head = || store.head(&path, registry::HEAD_BYTES).unwrap_or_default();
+        let head = || store.head(&path, HEAD_BYTES).unwrap_or_default();
         if let Some(guarded) = name.strip_suffix(".lock").filter(|_| !is_pinned)
             && let Some(class) = self.class(guarded)
             && is_bare_lock(size())
@@ -288,7 +288,7 @@ impl Catalog<'_> {
             let full_path = rules.full_path(&path);
             // A file that was made through the mount stays ordinary, even with a signature.
             let has_signature =
-                || registry::by_signature(&rules.store.head(&path, registry::HEAD_BYTES).unwrap_or_default()).is_some();
+                || registry::by_signature(&rules.store.head(&path, HEAD_BYTES).unwrap_or_default()).is_some();
             let content = (rules.recogniser.knows_name(&full_path) || has_signature())
                 .then(|| rules.load(&path).unwrap_or_default());
             let codec =

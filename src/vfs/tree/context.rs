@@ -234,16 +234,42 @@ impl Context {
         found
     }
 
+    /// The codec of an ordinary file whose name says that it has a `FILE.keys`.
+    pub fn config_codec(&self, path: &Path) -> Option<Codec> {
+        let (folder, name, rules) = (path.parent()?, path.file_name()?.to_str()?, self.rules());
+        let is_known = rules.recogniser.knows_name(&rules.full_path(path));
+        is_known.then(|| self.with_catalog(folder, |catalog| catalog.codec_of_keys(name)).ok()?)?
+    }
+
     /// What an entry is, if the history needs a copy of each hash: an outside change leaves no other.
+    /// A config file counts as a hash.
     fn class_for_history(&self, path: &Path) -> Option<Class> {
         let (folder, name) = path.parent().zip(path.file_name()).filter(|_| self.hashes.keeps_copies())?;
-        self.with_catalog(folder, |catalog| catalog.class(name)).ok()?
+        match self.with_catalog(folder, |catalog| catalog.class(name)).ok()?? {
+            Class::Ordinary => self.config_codec(path).map(Class::Hash),
+            class => Some(class),
+        }
+    }
+
+    /// Names the current requester in the history of a config file that it has written in place.
+    pub fn record_write(&self, path: &Path) {
+        if let Some(Class::Hash(codec)) = self.class_for_history(path) {
+            self.hashes.remember_as_requested(path, &codec);
+        }
+    }
+
+    /// Runs `change` to an ordinary file, as `Hashes::record` if that is a config file with a history.
+    pub fn recorded(&self, path: &Path, is_removal: bool, change: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        match (self.options.settings.history.versions > 0).then(|| self.config_codec(path)).flatten() {
+            Some(codec) => self.hashes.record(path, &codec, is_removal, change),
+            None => change(),
+        }
     }
 
     /// Has the history take note of every hash in `folder` and below, opened or not.
     pub fn remember_hashes(&self, folder: &Path) {
-        for (path, class) in if self.hashes.keeps_copies() { self.walk(folder) } else { Vec::new() } {
-            if let Class::Hash(codec) = class {
+        for (path, _) in if self.hashes.keeps_copies() { self.walk(folder) } else { Vec::new() } {
+            if let Some(Class::Hash(codec)) = self.class_for_history(&path) {
                 self.hashes.remember(&path, &codec);
             }
         }

@@ -131,7 +131,8 @@ fn as_names_the_format_of_any_file() {
     let mount = Mount::new(&files, &["--as", "unit=systemd", "--as", "sub/*.ini=php-ini", "-o", "as=y.json=json5"]);
     assert_eq!(mount.sh("test -f mnt/unit; cat mnt/unit.keys/U/k mnt/sub/x/k"), "a # b\na\n");
     assert_eq!(mount.sh("sed -i s/1/2/ mnt/y.json; cat mnt/y/k mnt/y.json"), "2\n{k: 2}\n");
-    assert_eq!(mount.sh("persistfs status mnt --json | jq -r '.hashes[].format'"), "php-ini\nsystemd\njson5\n");
+    assert_eq!(mount.sh("persistfs status mnt --json | jq -r '.hashes[].dialect'"), "php-ini\nsystemd\njson5\n");
+    assert_eq!(mount.sh("persistfs status mnt --json | jq -r '.hashes[].format'"), "ini\nini\njson\n");
 }
 
 #[test]

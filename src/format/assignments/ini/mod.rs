@@ -53,6 +53,10 @@ impl Format for Ini {
         &["ini"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         self.open_in(bytes, None, keyring)
     }

@@ -11,9 +11,11 @@ use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
 
 use crate::error::{Error, Result};
-use crate::format::Keyring;
+use crate::format::{Bytes, Keyring};
 use crate::limits;
 
+/// More layers than anyone stacks; a file can be made to decompress to itself.
+const MAX_SNIFFED_LAYERS: usize = 4;
 /// Longer content is measured before it is kept, so that refusing a bomb takes no more than this.
 const UNMEASURED_BYTES: u64 = 16 << 20;
 /// As `zstd --long=31` writes. The window is only reserved: no more of it is touched than the
@@ -51,6 +53,16 @@ impl Layer {
             [0x28, 0xB5, 0x2F, 0xFD, ..] => Some(Self::Zstd),
             _ => age_signature::has_signature(head).then_some(Self::Age),
         }
+    }
+
+    /// The layers that `content` shows, innermost first, and what is inside them.
+    pub fn unwrap_by_signature(content: &Bytes, keyring: &Keyring) -> Result<(Vec<Self>, Bytes)> {
+        let (mut layers, mut content) = (Vec::new(), content.clone());
+        while let Some(layer) = Self::by_signature(&content).filter(|_| layers.len() < MAX_SNIFFED_LAYERS) {
+            content = layer.unwrap(&content, keyring)?.into();
+            layers.insert(0, layer);
+        }
+        Ok((layers, content))
     }
 
     pub fn extension(self) -> &'static str {

@@ -23,6 +23,10 @@ impl Format for Dumper {
         &["dumper"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
         Layout::open(bytes)
     }
@@ -61,6 +65,10 @@ impl PerlData {
 impl Format for PerlData {
     fn extensions(&self) -> &'static [&'static str] {
         &["perldata"]
+    }
+
+    fn has_types(&self) -> bool {
+        false
     }
 
     fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {

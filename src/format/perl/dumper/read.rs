@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use super::literal::{is_bare_key, read_quoted};
 use super::{Brackets, Frame, INSIDE, Indent, Layout, Spacing, indentation, last_line};
 use crate::error::{Error, Result};
+use crate::format::HEAD_BYTES;
 use crate::format::perl::cursor::{Cursor, Span};
 use crate::format::perl::graph::{self, Container, Graph, Id, Node, unsupported};
 use crate::format::perl::scalar::{Name, Scalar, StringKind, is_word_byte};
-use crate::format::registry::HEAD_BYTES;
 use crate::limits;
 use crate::value::{KeyPath, Step, Text, Value};
 

@@ -24,6 +24,10 @@ impl Format for Serializer {
         &["serializer"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, keyring: &Keyring) -> Result<Arc<dyn Document>> {
         if bytes.is_empty() {
             let envelope = Envelope::with_defaults(keyring);

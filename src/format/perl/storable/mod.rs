@@ -77,6 +77,10 @@ impl Format for Storable {
         &["storable"]
     }
 
+    fn has_types(&self) -> bool {
+        false
+    }
+
     fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {
         Image::open(bytes)
     }
@@ -116,6 +120,10 @@ impl NFreeze {
 impl Format for NFreeze {
     fn extensions(&self) -> &'static [&'static str] {
         &["nfreeze"]
+    }
+
+    fn has_types(&self) -> bool {
+        false
     }
 
     fn open(&self, bytes: Bytes, _: &Keyring) -> Result<Arc<dyn Document>> {

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 
 use super::{FILE_MAGIC, HashFlags, Image, LONG_CLASS, Machine, code, key_flag};
 use crate::error::{Error, Result};
+use crate::format::HEAD_BYTES;
 use crate::format::perl::cursor::Cursor;
 use crate::format::perl::graph::{self, Container, Graph, Id, Node};
 use crate::format::perl::scalar::{Name, Scalar, StringKind, latin1_text};
-use crate::format::registry::HEAD_BYTES;
 use crate::limits;
 use crate::value::Value;
 

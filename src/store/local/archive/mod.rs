@@ -9,7 +9,8 @@ mod version_file;
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -17,11 +18,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use self::space::Space;
-use self::version_file::{Header, numbers_in};
+use self::version_file::{Header, latest_in, numbers_in};
 use super::lock::is_named;
 use super::metadata::{if_present, revision_of};
 use super::workspace::Area;
 use crate::error::{Error, ErrorKind, InFile, Result};
+use crate::requester::Author;
 use crate::store::archive::{Action, Archive, Note, Past, Recording, Retention};
 use crate::store::{Access, Stored};
 
@@ -71,6 +73,8 @@ impl LocalArchive {
         let (folder, started) = (self.folder_of(path), Instant::now());
         let attempt = || {
             self.area.make()?;
+            // The store may be a git checkout, whose ignored files must not get in as copies.
+            let _ = File::create_new(self.area.folder().join(".gitignore")).and_then(|mut file| file.write_all(b"*\n"));
             DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
             let lock = File::open(&folder)?;
             Ok((lock.try_lock().is_ok() && is_named(&lock, &folder)?).then_some(lock))
@@ -92,6 +96,7 @@ impl LocalArchive {
         let (source, numbers) = (self.folder_of(from), numbers_in(&self.folder_of(from)));
         if let Some(first) = numbers.first() {
             let shelf = self.lock(to)?;
+            shelf.drop_copy_of(&source)?;
             let shift = numbers_in(&shelf.folder).last().map_or(0, |last| (last + 1).saturating_sub(*first));
             for number in &numbers {
                 let target = version_file::path_of(&shelf.folder, number + shift);
@@ -107,9 +112,7 @@ impl LocalArchive {
 
 impl Shelf<'_> {
     fn latest(&self) -> Result<Option<(u64, Header)>> {
-        let read =
-            |number: u64| Some(version_file::header(&self.folder, number).transpose()?.map(|header| (number, header)));
-        numbers_in(&self.folder).into_iter().rev().find_map(read).transpose()
+        latest_in(&self.folder)
     }
 
     fn observe(&self, path: &Path, format: &str, found: Option<&Stored>) -> Result<()> {
@@ -118,22 +121,51 @@ impl Shelf<'_> {
         if now.as_ref().map(revision_of) != found.map(|found| found.meta.revision) {
             return Ok(());
         }
-        let bytes = found.map(|found| &found.bytes[..]);
-        let outside = |time: SystemTime| Note::new(time, Vec::new(), format.to_owned(), false);
+        let (bytes, inode) = (found.map(|found| &found.bytes[..]), now.map(|file| file.ino()));
+        let outside = |time: SystemTime, access: Access| {
+            Header::new(Note::new(time, Vec::new(), format.to_owned(), false), access, bytes)
+        };
         let has_room = |bytes: &Bytes| self.archive.space.lock().has_room(self.archive.area.folder(), bytes.len());
         match (self.latest()?, found) {
-            (Some((number, latest)), Some(found)) if latest.describes(bytes) && latest.access != found.meta.access => {
-                version_file::write(&self.folder, number, latest.note, found.meta.access, bytes)
+            (Some((number, mut latest)), Some(found))
+                if latest.describes(bytes) && latest.access != found.meta.access =>
+            {
+                latest.access = found.meta.access;
+                version_file::write(&self.folder, number, &latest, bytes)
             }
             (Some((_, latest)), _) if latest.describes(bytes) => Ok(()),
-            (Some((_, latest)), None) => self.add(outside(SystemTime::now()), latest.access, None),
-            (Some(_), Some(found)) => self.add(outside(found.meta.modified), found.meta.access, bytes),
+            (Some((_, latest)), None) => self.add(&outside(SystemTime::now(), latest.access), None),
+            (Some((number, latest)), Some(found)) => {
+                let mut new = outside(found.meta.modified, found.meta.access);
+                let is_rest = latest.unfinished_inode == inode && is_rest_of_write(&latest, &new, &found.bytes);
+                new.unfinished_inode = inode.filter(|_| is_rest || new.size() < latest.size().max(1));
+                if is_rest { self.put(number, &new, bytes) } else { self.add(&new, bytes) }
+            }
             // A copy of a file that nobody has changed must not push out real history.
             (None, Some(found)) if has_room(&found.bytes) => {
-                self.add(outside(found.meta.modified), found.meta.access, bytes)
+                let mut first = outside(found.meta.modified, found.meta.access);
+                first.unfinished_inode = inode.filter(|_| found.bytes.is_empty());
+                self.add(&first, bytes)
             }
             (None, _) => Ok(()),
         }
+    }
+
+    fn name_author(&self, path: &Path, author: Author) -> Result<()> {
+        let modified = self.archive.area.store().join(path).metadata().and_then(|file| file.modified()).ok();
+        // An observed version has the file's time, so one with another time is not this change.
+        let is_this_change = |latest: &Header| {
+            latest.note.authors.is_empty()
+                && modified.map_or(!latest.exists(), |time| latest.exists() && latest.note.is_at(time))
+        };
+        let Some((number, mut latest)) = self.latest()?.filter(|(_, latest)| is_this_change(latest)) else {
+            return Ok(());
+        };
+        let bytes = latest.exists().then(|| version_file::bytes(&self.folder, number)).transpose()?;
+        latest.note.authors.push(author);
+        // Its writer has closed it. But a shell also closes the file that it has just emptied.
+        latest.unfinished_inode = latest.unfinished_inode.filter(|_| latest.size() == 0);
+        version_file::write(&self.folder, number, &latest, bytes.as_deref())
     }
 
     /// The version that is about to be replaced is kept even where room must be made for it.
@@ -141,25 +173,40 @@ impl Shelf<'_> {
         match old.filter(|_| numbers_in(&self.folder).is_empty()) {
             Some(old) => {
                 let note = Note::new(old.meta.modified, Vec::new(), format.to_owned(), false);
-                self.add(note, old.meta.access, Some(&old.bytes))
+                self.add(&Header::new(note, old.meta.access, Some(&old.bytes)), Some(&old.bytes))
             }
             None => self.observe(path, format, old),
         }
     }
 
-    fn add(&self, note: Note, access: Access, bytes: Option<&[u8]>) -> Result<()> {
+    fn add(&self, header: &Header, bytes: Option<&[u8]>) -> Result<()> {
         let number = match self.latest()? {
-            Some((number, latest)) if note.continues(&latest.note) => number,
+            Some((number, latest)) if header.note.continues(&latest.note) => number,
             _ => numbers_in(&self.folder).last().map_or(1, |last| last.saturating_add(1)),
         };
+        self.put(number, header, bytes)
+    }
+
+    fn put(&self, number: u64, header: &Header, bytes: Option<&[u8]>) -> Result<()> {
         let (mut space, size) = (self.archive.space.lock(), bytes.map_or(0, <[u8]>::len));
         if !space.could_hold(size) {
             return Err(Error::new(ErrorKind::TooLarge, "the file is larger than --history-size"));
         }
         space.make_room(self.archive.area.folder(), size);
         drop(space);
-        version_file::write(&self.folder, number, note, access, bytes)?;
+        version_file::write(&self.folder, number, header, bytes)?;
         self.prune()
+    }
+
+    /// A renamed file may be observed under its new name before its versions arrive from `source`.
+    fn drop_copy_of(&self, source: &Path) -> Result<()> {
+        if let Some(((number, own), (_, arriving))) = self.latest()?.zip(latest_in(source)?)
+            && own.note.authors.is_empty()
+            && own.has_content_of(&arriving)
+        {
+            if_present(fs::remove_file(version_file::path_of(&self.folder, number))).in_file(&self.folder)?;
+        }
+        Ok(())
     }
 
     fn prune(&self) -> Result<()> {
@@ -167,6 +214,12 @@ impl Shelf<'_> {
         let remove = |number| if_present(fs::remove_file(version_file::path_of(&self.folder, number))).map(drop);
         surplus.into_iter().try_for_each(remove).in_file(&self.folder)
     }
+}
+
+/// Whether `latest` was the start of a write that has now come to `bytes`. It must then make way,
+/// or an undo would restore half a file.
+fn is_rest_of_write(latest: &Header, new: &Header, bytes: &[u8]) -> bool {
+    (latest.size() == 0 || new.note.follows_closely(&latest.note)) && latest.is_start_of(bytes)
 }
 
 impl Drop for Shelf<'_> {
@@ -179,7 +232,8 @@ impl Drop for Shelf<'_> {
 impl Recording for Writing<'_> {
     fn finish(self: Box<Self>, written: Option<&Stored>) -> Result<()> {
         let access = written.map(|written| written.meta.access).or(self.last_access);
-        access.map_or(Ok(()), |access| self.shelf.add(self.note, access, written.map(|written| &written.bytes[..])))
+        let bytes = written.map(|written| &written.bytes[..]);
+        access.map_or(Ok(()), |access| self.shelf.add(&Header::new(self.note, access, bytes), bytes))
     }
 }
 
@@ -194,6 +248,10 @@ impl Recording for Renaming<'_> {
 impl Archive for LocalArchive {
     fn observe(&self, path: &Path, format: &str, found: Option<&Stored>) -> Result<()> {
         self.lock(path)?.observe(path, format, found)
+    }
+
+    fn name_author(&self, path: &Path, author: Author) -> Result<()> {
+        self.lock(path)?.name_author(path, author)
     }
 
     fn begin(&self, path: &Path, action: Action<'_>, note: Note) -> Result<Box<dyn Recording + '_>> {

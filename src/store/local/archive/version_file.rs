@@ -27,6 +27,9 @@ pub(super) struct Header {
     pub access: Access,
     /// `None` for the file's removal.
     content: Option<Content>,
+    /// The file's inode, if a program that rewrites it in place may have been halfway through.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unfinished_inode: Option<u64>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -48,6 +51,22 @@ impl Content {
 }
 
 impl Header {
+    pub fn new(note: Note, access: Access, bytes: Option<&[u8]>) -> Self {
+        Self { layout: LAYOUT, note, access, content: bytes.map(Content::of), unfinished_inode: None }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.content.as_ref().map_or(0, |content| content.size)
+    }
+
+    pub fn has_content_of(&self, other: &Self) -> bool {
+        self.content == other.content
+    }
+
+    pub fn is_start_of(&self, bytes: &[u8]) -> bool {
+        bytes.get(..self.size() as usize).is_some_and(|start| self.describes(Some(start)))
+    }
+
     pub fn exists(&self) -> bool {
         self.content.is_some()
     }
@@ -70,9 +89,8 @@ pub(super) fn numbers_in(folder: &Path) -> Vec<u64> {
 }
 
 /// The caller has locked `folder`, which makes the temporary file's fixed name safe.
-pub(super) fn write(folder: &Path, number: u64, note: Note, access: Access, bytes: Option<&[u8]>) -> Result<()> {
-    let header = Header { layout: LAYOUT, note, access, content: bytes.map(Content::of) };
-    let line = serde_json::to_string(&header).map_err(|error| Error::invalid(error.to_string()))? + "\n";
+pub(super) fn write(folder: &Path, number: u64, header: &Header, bytes: Option<&[u8]>) -> Result<()> {
+    let line = serde_json::to_string(header).map_err(|error| Error::invalid(error.to_string()))? + "\n";
     let staged = folder.join("next.persistfs-tmp");
     let put = || {
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
@@ -93,14 +111,18 @@ fn open(folder: &Path, number: u64) -> Result<Option<(Header, BufReader<File>)>>
         let cause = "was written by a later persistfs; use that version, or remove the file";
         return Err(Error::new(ErrorKind::Unsupported, cause).in_file(path));
     }
-    let is_whole = |header: &Header| {
-        size.checked_sub(line.len() as u64) == Some(header.content.as_ref().map_or(0, |content| content.size))
-    };
+    let is_whole = |header: &Header| size.checked_sub(line.len() as u64) == Some(header.size());
     Ok(serde_json::from_slice(&line).ok().filter(is_whole).map(|header| (header, reader)))
 }
 
 pub(super) fn header(folder: &Path, number: u64) -> Result<Option<Header>> {
     Ok(open(folder, number)?.map(|(header, _)| header))
+}
+
+/// The last version that is whole.
+pub(super) fn latest_in(folder: &Path) -> Result<Option<(u64, Header)>> {
+    let read = |number: u64| Some(header(folder, number).transpose()?.map(|header| (number, header)));
+    numbers_in(folder).into_iter().rev().find_map(read).transpose()
 }
 
 pub(super) fn bytes(folder: &Path, number: u64) -> Result<Bytes> {

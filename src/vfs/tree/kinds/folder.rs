@@ -33,8 +33,8 @@ use crate::vfs::tree::place::Place;
 
 /// Reads as the folder's path in a local store. Not listed.
 const REAL_PATH: &str = "user.persistfs.path";
-/// docs/semantics.md names this number.
-const CROWD: usize = 0 + 0;
+/// docs/reliability.md names this number.
+const CROWD: usize = 256;
 
 pub struct Folder {
     context: Arc<Context>,

@@ -17,6 +17,7 @@ use crate::store::Access;
 use crate::store::local::workspace::FOLDER_NAME;
 use crate::vfs::caller::{Caller, Credentials};
 use crate::vfs::tree::attributes::Attributes;
+use crate::vfs::tree::catalog::KEYS_SUFFIX;
 use crate::vfs::tree::context::Context;
 use crate::vfs::tree::item::{Item, Likeness, Names, SharedItem, Style};
 use crate::vfs::tree::stream::{Stream, is_for_writing, part_of};
@@ -71,6 +72,8 @@ impl HistoryFile {
                 return Err(Error::new(ErrorKind::Denied, "permission denied").in_file(&self.subject));
             }
             let Some(child) = item.child(name)? else { return self.find_removed_hash() };
+            let keys = || item.child(&[name, KEYS_SUFFIX.as_ref()].join(OsStr::new(""))).ok()?;
+            let child = if child.place().is_some() || child.is_directory() { child } else { keys().unwrap_or(child) };
             if let Some(place) = child.place() {
                 return Ok((place.hash.path(), place.hash.codec().clone()));
             }
@@ -83,7 +86,9 @@ impl HistoryFile {
     fn find_removed_hash(&self) -> Result<(PathBuf, Codec)> {
         let (folder, name) =
             (self.subject.parent().unwrap_or(Path::new("")), self.subject.file_name().unwrap_or_default());
-        let found = self.context.hashes.removed_hash(folder, name)?.filter(|(file, _)| self.context.is_shown(file));
+        let of_keys = name.to_str().and_then(|name| name.strip_suffix(KEYS_SUFFIX)).map(OsStr::new);
+        let find = |name| self.context.hashes.removed_hash(folder, name).transpose();
+        let found = find(name).or_else(|| find(of_keys?)).transpose()?.filter(|(file, _)| self.context.is_shown(file));
         found.ok_or_else(|| Error::invalid("there is no such hash, and no history of one")).in_file(&self.subject)
     }
 
@@ -100,7 +105,7 @@ impl HistoryFile {
         let number = number.map(|number| number.ok_or_else(|| Error::invalid("a version is a number"))).transpose()?;
         let credentials = Credentials::of(caller);
         self.context.hashes.timeline(file, codec, &|access, wanted| credentials.may(wanted, access))?.undo(number)?;
-        // On etcd its folders come back with it.
+        // Its folders may have come back with it.
         file.ancestors().for_each(|entry| self.context.file_changed(entry, None));
         Ok(())
     }

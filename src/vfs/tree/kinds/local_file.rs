@@ -205,7 +205,8 @@ impl Item for LocalFile {
     }
 
     fn remove(&self) -> Result<()> {
-        fs::remove_file(self.context.real_path(&self.path)?)?;
+        let real = self.context.real_path(&self.path)?;
+        self.context.recorded(&self.path, true, || Ok(fs::remove_file(real).map(|()| true)?))?;
         self.context.file_changed(&self.path, None);
         Ok(())
     }
@@ -287,6 +288,9 @@ impl Stream for OpenFile {
             self.context.file_written(&self.path);
         } else {
             self.context.refresh_keys(&self.path);
+        }
+        if self.is_written {
+            self.context.record_write(&self.path);
         }
         Ok(())
     }

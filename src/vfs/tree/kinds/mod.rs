@@ -26,5 +26,7 @@ pub use log::LogFile;
 pub use new_hash::NewHash;
 pub use new_item::{NEW_ITEM, NewItem};
 pub use remote_file::RemoteFile;
-pub use status::{ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, Status, Survey, guessed_encodings};
+pub use status::{
+    ClientStatus, DaemonStatus, GuessedEncoding, HashStatus, Status, Survey, guessed_encodings, unmatched_schemas,
+};
 pub use view::View;

@@ -51,7 +51,7 @@ pub fn replace_whole(context: &Context, path: &Path, save: &Save<'_>) -> Result<
             None => Bytes::copy_from_slice(save.appended.unwrap_or(save.text)),
         };
         let expected = old.as_ref().map_or(Expected::Absent(save.access), Expected::Version);
-        Ok(context.store.replace(path, expected, &bytes, None)?.is_some())
+        context.recorded(path, false, || Ok(context.store.replace(path, expected, &bytes, None)?.is_some()))
     })?;
     context.file_written(path);
     Ok(())
@@ -106,7 +106,8 @@ impl Item for RemoteFile {
 
     fn remove(&self) -> Result<()> {
         let store = &self.context.store;
-        until_no_conflict(|| store.remove(&self.path, store.stat(&self.path)?.ok_or(ErrorKind::NotFound)?.revision))?;
+        let remove = || store.remove(&self.path, store.stat(&self.path)?.ok_or(ErrorKind::NotFound)?.revision);
+        until_no_conflict(|| self.context.recorded(&self.path, true, remove))?;
         self.context.file_changed(&self.path, None);
         Ok(())
     }

@@ -50,7 +50,11 @@ pub struct GuessedEncoding {
 #[derive(Serialize, Deserialize)]
 pub struct HashStatus {
     pub file: String,
+    /// As an extension, such as `ini.gz`.
     pub format: String,
+    /// Such as `php-ini.gz`, where that says more.
+    #[serde(default)]
+    pub dialect: Option<String>,
     pub size: u64,
     pub uncommitted: usize,
     /// By this mount, in RFC 3339.
@@ -101,7 +105,15 @@ pub fn status(context: &Context) -> Status {
         match class {
             Class::Hash(codec) => hashes.push(hash_status(context, &path, &codec)),
             Class::Ordinary => {
-                hashes.extend(context.hashes.get(&path).map(|hash| hash_status(context, &path, hash.codec())))
+                let has_schemas = !context.options.settings.schemas.is_empty();
+                let guarded = || {
+                    has_schemas
+                        .then(|| context.config_codec(&path))
+                        .flatten()
+                        .filter(|codec| context.hashes.has_schema(&path, codec))
+                };
+                let codec = context.hashes.get(&path).map(|hash| hash.codec().clone()).or_else(guarded);
+                hashes.extend(codec.map(|codec| hash_status(context, &path, &codec)));
             }
             // Each log would wait for a timeout.
             Class::Log if log_trouble(context).is_some() => {}
@@ -136,14 +148,11 @@ pub struct Survey {
     pub opens_all: bool,
 }
 
-/// Goes from the top of the store down. It uses no catalog, which would have every folder watched.
-pub fn guessed_encodings(
-    context: &Context,
-    Survey { most_names, head_bytes, opens_all }: Survey,
-) -> Vec<GuessedEncoding> {
-    let (rules, mut found, mut folders) = (context.rules(), Vec::new(), VecDeque::from([PathBuf::new()]));
+/// The files among the first so many names from the top of the store down, and whether those were all.
+/// It uses no catalog, which would have every folder watched.
+fn first_files(context: &Context, most_names: usize) -> (Vec<PathBuf>, bool) {
+    let (rules, mut files, mut folders) = (context.rules(), Vec::new(), VecDeque::from([PathBuf::new()]));
     let mut names_left = most_names;
-    let is_skipped = |name: &str| crate::logs::is_log_name(name) || !opens_all && codec_of_new_hash(name).is_some();
     while let Some(folder) = folders.pop_front().filter(|_| names_left > 0) {
         let entries = rules.store.list(&folder).unwrap_or_default().into_iter();
         for entry in entries.filter(|entry| rules.admit(&folder, &entry.name)).take(names_left) {
@@ -151,16 +160,39 @@ pub fn guessed_encodings(
             names_left -= 1;
             if entry.kind == EntryKind::Folder && !is_verbatim(&path) {
                 folders.push_back(path);
-            } else if entry.kind == EntryKind::File && !entry.name.to_str().is_some_and(is_skipped) {
-                let head = |length: usize| rules.store.head(&path, length.min(head_bytes)).unwrap_or_default();
-                let doubt =
-                    rules.recogniser.encoding_doubt(&rules.full_path(&path), head, || rules.load(&path), rules.keyring);
-                found.extend(doubt.map(|message| GuessedEncoding { file: path.display().to_string(), message }));
+            } else if entry.kind == EntryKind::File {
+                files.push(path);
             }
+        }
+    }
+    (files, names_left > 0)
+}
+
+pub fn guessed_encodings(
+    context: &Context,
+    Survey { most_names, head_bytes, opens_all }: Survey,
+) -> Vec<GuessedEncoding> {
+    let (rules, mut found) = (context.rules(), Vec::new());
+    let is_skipped = |name: &str| crate::logs::is_log_name(name) || !opens_all && codec_of_new_hash(name).is_some();
+    for path in first_files(context, most_names).0 {
+        if !path.file_name().and_then(|name| name.to_str()).is_some_and(is_skipped) {
+            let head = |length: usize| rules.store.head(&path, length.min(head_bytes)).unwrap_or_default();
+            let doubt =
+                rules.recogniser.encoding_doubt(&rules.full_path(&path), head, || rules.load(&path), rules.keyring);
+            found.extend(doubt.map(|message| GuessedEncoding { file: path.display().to_string(), message }));
         }
     }
     found.sort_by(|one, other| one.file.cmp(&other.file));
     found
+}
+
+/// The globs of `--schema` that match no file. In a store of more names, none is known to.
+pub fn unmatched_schemas(context: &Context, most_names: usize) -> Vec<String> {
+    let schemas = &context.options.settings.schemas;
+    match (!schemas.is_empty()).then(|| first_files(context, most_names)) {
+        Some((files, true)) => schemas.unmatched(files.iter().map(|file| context.rules().full_path(file))),
+        _ => Vec::new(),
+    }
 }
 
 fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
@@ -169,7 +201,8 @@ fn hash_status(context: &Context, path: &Path, codec: &Codec) -> HashStatus {
     let is_stuck = summary.uncommitted > 0;
     HashStatus {
         file: path.display().to_string(),
-        format: codec.to_string(),
+        format: codec.to_extension(),
+        dialect: Some(codec.to_string()).filter(|dialect| *dialect != codec.to_extension()),
         size: context.store.stat(path).ok().flatten().map_or(0, |meta| meta.size),
         uncommitted: summary.uncommitted,
         last_commit: summary.last_commit.map(|time| humantime::format_rfc3339_seconds(time).to_string()),
