@@ -188,7 +188,9 @@ impl Chain<'_> {
         // logrotate gives a compressed copy the log's own time, which a truncation would have changed.
         let has_logs_time =
             |time| !copy.is_plain() && current.stamp.modified == time && (is_marked || current.stamp.id.born < time);
-        let is_unchanged = copied.is_some_and(|time| current.stamp.modified < time || has_logs_time(time));
+        // A file that is made just after a write often gets that write's time.
+        let is_no_later = |time| current.stamp.modified < time || copy.is_plain() && current.stamp.modified == time;
+        let is_unchanged = copied.is_some_and(|time| is_no_later(time) || has_logs_time(time));
         let path = copy.path.clone();
         let is_surely_copy = is_marked || copy.stamp.modified >= current.stamp.id.born && copied.is_some();
         let last = self.generations.len() - 1;

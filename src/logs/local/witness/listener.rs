@@ -54,7 +54,9 @@ impl Listener {
         let (stage, vigils) = self.waiting.entry(watch).or_insert((Stage::Empty, Vec::new()));
         vigils.retain(|other| other.strong_count() > 0);
         vigils.push(Arc::downgrade(vigil));
-        if !vigil.path.metadata().is_ok_and(|now| Stamp::from(now).modified == vigil.empty.modified) {
+        // A write sets the time first and the size later, so the time alone may hide one.
+        let is_untouched = |now: Stamp| now.size == 0 && now.modified == vigil.empty.modified;
+        if !vigil.path.metadata().map(Stamp::from).is_ok_and(is_untouched) {
             *stage = Stage::MaybeEmptied;
             vigil.look();
         }
