@@ -46,7 +46,7 @@ fn the_views_of_a_crowded_folder_are_cached_and_follow_every_change() {
         std::fs::write(mount.mnt.join("s0/k"), "1".repeat(digits)).unwrap();
         assert_eq!([size("s0.json"), size("s0.yaml")], [8, 4].map(|rest| Some(rest + digits as u64)));
     }
-    mount.sh("echo 'k: 12345' > mnt/s1.yaml; mv mnt/s2 mnt/moved; mv mnt/s3.json mnt/renamed.json; rm mnt/s4.json");
+    mount.sh("echo 'k: 12345' > mnt/s1.yaml; mv mnt/s2 mnt/moved; mv mnt/s3.json mnt/renamed.json; rm -r mnt/s4");
     assert_eq!([size("s1.json"), size("moved.yaml"), size("renamed.yaml")], [Some(13), Some(5), Some(5)]);
     assert_eq!([size("s2.yaml"), size("s3.yaml"), size("s4.yaml")], [None; 3]);
 

@@ -69,7 +69,9 @@ fn only_one_machine_makes_a_name_that_may_be_a_temporary_files() {
     cluster.put("state/app.json", "{}");
     let mounts = [(); 2].map(|()| mount(&cluster.url("state"), &["--etcd-timeout=30s"]));
     let names = "mnt/{,app/}{leader,theLeader,job.tmp} mnt/theLeader.json";
-    let script = format!("umask 077; set -C; for name in {names}; do if echo [] > $name; then echo $name; fi; done");
+    let script = format!(
+        "umask 077; set -C; for name in {names}; do if echo [] 2> /dev/null > $name; then echo $name; fi; done"
+    );
     assert_eq!(mounts.each_ref().map(|mount| mount.sh(&script).lines().count()), [7, 0]);
     mounts[0].sh("umask 077; set -C; echo 1 > mnt/Private");
     mounts[1].sh_fails("umask 022; set -C; echo 2 > mnt/Private");

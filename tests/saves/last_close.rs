@@ -81,7 +81,7 @@ fn a_script_that_is_killed_between_its_commands_changes_nothing() {
         r#"sh -c 'trap "exit 143" TERM; echo half; kill $$; echo rest' > mnt/app/k"#,
         r#"mkfifo wrote; { sh -c 'sh -c "echo half; echo > wrote; sleep 0.2" & read _ < wrote; kill $$'; } > mnt/app/k"#,
     ] {
-        let said = mount.sh(&format!("set +e; ({script}) 2>&1 | cat > /dev/null; cat mnt/app/k"));
+        let said = mount.sh(&format!("set +e; {{ ({script}) 2>&1 | cat; }} > /dev/null 2>&1; cat mnt/app/k"));
         assert_eq!(said, "old\n", "{script}");
     }
     assert_eq!(mount.sh("sh -c 'echo failed; exit 1' > mnt/app/k || cat mnt/app/k"), "failed\n");
