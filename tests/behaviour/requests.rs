@@ -60,7 +60,9 @@ fn the_views_of_a_crowded_folder_are_cached_and_follow_every_change() {
     }
     mount.put("s6.json", "{  \"k\": 1  }\n");
     mount.sh("rm store/s7.json; echo 'k: 1 # real' > store/s8.yaml");
+    // Two files with one stem are each a directory under their full name.
     eventually("stat follows the store", || {
-        [size("s6.json"), size("s7.yaml"), size("s8.yaml")] == [Some(13), None, Some(12)]
+        [size("s6.json"), size("s7.yaml"), size("s8.yaml.yaml")] == [Some(13), None, Some(12)]
+            && mount.mnt.join("s8.yaml").is_dir()
     });
 }
