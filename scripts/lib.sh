@@ -67,14 +67,15 @@ need_nats_server() {
 
 # The real programs that the tests drive, and root for the tests that need it.
 need_test_tools() {
-    local packages schemas had_etcd=false
+    local packages schemas new_services=()
     mapfile -t packages < <(grep -v '^#' scripts/test-packages.txt | xargs -n 1)
-    is_installed etcd-server && had_etcd=true
+    is_installed etcd-server || new_services+=(etcd.service)
+    is_installed postgresql-common || new_services+=(postgresql.service)
     need_basics
     need_packages "${packages[@]}"
-    if ! $had_etcd && is_installed etcd-server && [ -d /run/systemd/system ]; then
-        say "Stopping and disabling the service that etcd-server brought: the tests start their own servers."
-        as_root systemctl disable --now --quiet etcd.service
+    if [ ${#new_services[@]} -gt 0 ] && is_installed etcd-server && [ -d /run/systemd/system ]; then
+        say "Stopping and disabling what the new packages started, which the tests do not use: ${new_services[*]}"
+        as_root systemctl disable --now --quiet "${new_services[@]}"
     fi
     if [[ $(etcd --version 2>/dev/null) =~ ^etcd\ Version:\ (3\.[0-3]\.[0-9]+) ]]; then
         say "The etcd tests will fail with etcd ${BASH_REMATCH[1]}. Put etcd and etcdctl 3.4 or later first on PATH."

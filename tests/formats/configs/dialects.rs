@@ -23,6 +23,7 @@ const OPENSSL: &str = "# head\n[ req ]\nbare\t= a b # why\nquoted = \"a # \\\"b\
 const NPM: &str = "; head\n@a:registry=https://x/\n//x/:_authToken=a\\#b\nbare = x\nquoted=\" a\\n\"\nnoted=a#why\n";
 const SUPERVISOR: &str = "[program:a] ; [why]\nbare = sh -c \"a;b\" ; why\nquoted=\"q\"\nempty = ; why\n\
     environment = A=\"1\", # why\n    B=\"2\"\n";
+const POSTGRESQL: &str = "# head\nx.bare = on\t# why\nx.quoted 'it''s \\'\\101\\n'\nx.unit=128MB\n";
 const PROPERTIES: &str = "# head\n! too\nbare = a # b \nquoted:\"q\"\nspaced  a=b\nlong = one, \\\n    two\n\
     a\\ b\\:c=\\u00e9\\uD83D\\uDE00\\t\\x\nalone\n";
 const DOTENV: &str = "# head\nexport bare=x # why\nquoted=\"a # b\"\nraw='$a \\b'\nlong=\"one\ntwo\"\nempty=\n";
@@ -157,6 +158,11 @@ fn supervisor_reads_what_we_write() {
 }
 
 #[test]
+fn postgresql_reads_what_we_write() {
+    check_against_owner("postgresql", POSTGRESQL, "x.", |_| false);
+}
+
+#[test]
 fn postgresql_gets_single_quotes_around_all_but_words_and_numbers() {
     let text = "port = 5432\t# why\nDateStyle 'it''s \\'\\101\\n'\ninclude 'a'\ninclude = 'b'\n";
     let wanted = r#"{"port": "5432", "DateStyle": "it's 'A\n", "include": ["a", "b"]}"#;
@@ -170,7 +176,6 @@ fn postgresql_gets_single_quotes_around_all_but_words_and_numbers() {
         let wanted = text.replace("5432", &format!("'{inside}'"));
         assert_eq!(edited_text("postgresql", text, &[put("port", value)]), wanted);
     }
-    assert_eq!(with_every_text("postgresql", "bare = x\nquoted = 'x'\n", "", &texts()).1, [""; 0]);
     assert_refused(edit(&open("postgresql", text), &[put("datestyle", "x")]), "another spelling");
 }
 

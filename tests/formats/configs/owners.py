@@ -125,6 +125,14 @@ def supervisor(file):
     return python(file, interpolation=None, inline_comment_prefixes=(";", "#"))
 
 
+def postgresql(file):
+    """The server prints one setting and ends. It takes any name with a dot for an extension's."""
+    server = max(Path("/usr/lib/postgresql").glob("*/bin/postgres"), default="postgres")
+    place = ["-D", str(Path(file).parent), f"--config-file={file}"]
+    names = re.findall(r"(?m)^[\w.]+", Path(file).read_text())
+    return {name: output(server, "-C", name, *place).removesuffix("\n") for name in names}
+
+
 def java(file):
     lines = output("java", "-XX:TieredStopAtLevel=1", str(Path(__file__).with_name("Load.java")), file).splitlines()
     return dict([bytes.fromhex(part).decode() for part in line.split("=")] for line in lines)
@@ -154,7 +162,7 @@ READERS = {
     "rawconfigparser": lambda file: python(file, interpolation=None),
     "properties": java,
     **{reader.__name__: reader for reader in (systemd, mysql, samba, desktop, editorconfig, openssl)},
-    **{reader.__name__: reader for reader in (dotenv, shell, json5, npmrc, supervisor)},
+    **{reader.__name__: reader for reader in (dotenv, shell, json5, npmrc, postgresql, supervisor)},
 }
 
 if __name__ == "__main__":
