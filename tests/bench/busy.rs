@@ -57,6 +57,6 @@ pub fn keys() {
         row(&format!("A key {work} with every core busy"), ours, "ffs", peer, target);
         row("The daemon's processor time for it", our_cost, "ffs", their_cost, Target::None);
         let [_, [our_cost, their_cost]] = against_ffs(use_key);
-        row("The same with the cores idle", our_cost, "ffs", their_cost, Target::None);
+        row("The daemon's processor time with the cores idle", our_cost, "ffs", their_cost, Target::None);
     }
 }
